@@ -1,0 +1,96 @@
+"""Eight doubles as one value, for sums that are fast and yet always taken in the same order.
+
+LLVM vectorises a sum only if it may reorder it, and the order then depends on the CPU.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import models, register_model
+
+from islandpf.kernels.bits import DOUBLE, WORD, call_llvm, instruction
+
+WIDTH = 8
+_VECTOR = ir.VectorType(DOUBLE, WIDTH)
+_LANE = ir.IntType(32)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="islandpf.Lanes")
+
+
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_lanes = _Lanes()
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(empty, value, _LANE(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_LANE, WIDTH), [0] * WIDTH))
+
+
+def _fold(builder: Any, vector: Any, combine: Any) -> Any:
+    values = [builder.extract_element(vector, _LANE(lane)) for lane in range(WIDTH)]
+    while len(values) > 1:
+        values = [combine(a, b) for a, b in zip(values[::2], values[1::2], strict=True)]
+    return values[0]
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", b, a), b, a)
+
+
+@instruction(_lanes, types.float64)
+def repeat(builder: Any, value: Any) -> Any:
+    """The value in every lane."""
+    return _repeat(builder, value)
+
+
+@instruction(_lanes, types.float64[::1], types.int64, types.float64)
+def load(builder: Any, array: Any, start: Any, fill: Any) -> Any:
+    """`array[start : start + 8]`, with `fill` in the lanes beyond the array's end."""
+    length, data = builder.extract_value(array, 2), builder.extract_value(array, 4)  # numba's array struct
+    lane_numbers = ir.Constant(ir.VectorType(WORD, WIDTH), list(range(WIDTH)))
+    inside = builder.icmp_signed("<", lane_numbers, _repeat(builder, builder.sub(length, start)))
+    address = builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
+    name = f"llvm.masked.load.v{WIDTH}f64.p0"
+    return call_llvm(builder, name, _VECTOR, address, _LANE(8), inside, _repeat(builder, fill))
+
+
+@instruction(_lanes, _lanes, _lanes)
+def add(builder: Any, a: Any, b: Any) -> Any:
+    """a + b."""
+    return builder.fadd(a, b)
+
+
+@instruction(_lanes, _lanes, _lanes)
+def multiply(builder: Any, a: Any, b: Any) -> Any:
+    """a b."""
+    return builder.fmul(a, b)
+
+
+@instruction(_lanes, _lanes, _lanes)
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """The larger of each pair, passing over a NaN in b."""
+    return _larger(builder, a, b)
+
+
+@instruction(types.float64, _lanes)
+def total(builder: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+    return _fold(builder, vector, builder.fadd)
+
+
+@instruction(types.float64, _lanes)
+def largest(builder: Any, vector: Any) -> Any:
+    """The largest lane."""
+    return _fold(builder, vector, lambda a, b: _larger(builder, a, b))
+
+
+@instruction(types.int64, _lanes, types.float64)
+def count_below(builder: Any, vector: Any, bound: Any) -> Any:
+    """How many lanes are less than the bound."""
+    mask = builder.bitcast(builder.fcmp_ordered("<", vector, _repeat(builder, bound)), ir.IntType(WIDTH))
+    return builder.zext(builder.ctpop(mask), WORD)

@@ -1,0 +1,115 @@
+"""exp, log, sin, cos and their kin as branch-free polynomials.
+
+A call into libm stops LLVM from vectorising the loop around it; these do not. Each is within 4 ulp of
+the exact value, and treats zeros, subnormals, infinities and NaN as NumPy does. The series are Taylor's,
+cut where the next term falls below 2^-52 of the result on the reduced range.
+"""
+
+import math
+
+from islandpf.kernels.bits import as_bits, as_float, choose, fma, polynomial
+from islandpf.kernels.jit import inline
+
+# Adding 1.5 * 2^52 rounds to an integer and leaves that integer in the low bits of the sum.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = 0x4338000000000000
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+# Constants as a double plus what that double leaves out.
+_LN2, _LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
+_HALF_PI, _HALF_PI_REST, _HALF_PI_LAST = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
+
+_EXP = tuple(1 / math.factorial(k) for k in range(13))
+_ATANH = tuple(2 / (2 * k + 1) for k in range(10))
+_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
+_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
+
+LARGEST_ANGLE = 2.0**46
+"""sin, cos and tan give NaN beyond this, where neighbouring doubles are a degree apart."""
+
+
+@inline
+def exp(x: float) -> float:
+    """e^x = 2^k e^r with |r| <= ln(2) / 2."""
+    x = choose(x < -746.0, -746.0, x)
+    x = choose(x > 710.0, 710.0, x)
+    rounded = fma(x, 1 / _LN2, _ROUNDER)
+    k = rounded - _ROUNDER
+    r = fma(k, -_LN2_REST, fma(k, -_LN2, x))
+    # 2^k in two factors, because it may itself lie outside the normal range.
+    power = as_bits(rounded) - _ROUNDER_BITS
+    half = power >> 1
+    return float(polynomial(r, _EXP) * as_float((half + 1023) << 52) * as_float((power - half + 1023) << 52))
+
+
+@inline
+def log_of_normal(x: float, offset: float) -> float:
+    """log(x 2^offset) for a finite x >= 2^-1022: with x = 2^k m and m near 1, log m = 2 atanh s."""
+    bits = as_bits(x)
+    power = (bits - _SQRT_HALF_BITS) >> 52
+    m = as_float(bits - (power << 52))
+    k = as_float(power + _ROUNDER_BITS) - _ROUNDER + offset
+    s = (m - 1.0) / (m + 1.0)
+    return float(fma(k, _LN2, fma(s, polynomial(s * s, _ATANH), k * _LN2_REST)))
+
+
+@inline
+def log(x: float) -> float:
+    """The natural logarithm."""
+    tiny = x < 2.0**-1022
+    result = log_of_normal(x * choose(tiny, 2.0**54, 1.0), choose(tiny, -54.0, 0.0))
+    result = choose(x < math.inf, result, x)
+    return float(choose(x > 0.0, result, choose(x == 0.0, -math.inf, math.nan)))
+
+
+@inline
+def log1p(x: float) -> float:
+    """log(1 + x), corrected for the rounding of the sum."""
+    u = 1.0 + x
+    return float(log(u) + choose((u > 0.0) & (u < math.inf), (x - (u - 1.0)) / u, 0.0))
+
+
+@inline
+def _rotate(r: float, quarters: int) -> tuple[float, float]:
+    """Sine and cosine of r + quarters pi / 2, for |r| <= pi / 4."""
+    sine, cosine = r * polynomial(r * r, _SIN), polynomial(r * r, _COS)
+    odd = (quarters & 1) == 1
+    # Bit 1 of the quarter count, moved up to bit 63, is the sign.
+    return (
+        as_float(as_bits(choose(odd, cosine, sine)) ^ ((quarters & 2) << 62)),
+        as_float(as_bits(choose(odd, sine, cosine)) ^ (((quarters + 1) & 2) << 62)),
+    )
+
+
+@inline
+def sin_cos_of_turn(turn: float) -> tuple[float, float]:
+    """Sine and cosine of 2 pi turn, whose range reduction is exact."""
+    rounded = fma(turn, 4.0, _ROUNDER)
+    return _rotate(fma(turn, 4.0, _ROUNDER - rounded) * _HALF_PI, as_bits(rounded))
+
+
+@inline
+def _sin_cos(x: float) -> tuple[float, float]:
+    rounded = fma(x, 1 / _HALF_PI, _ROUNDER)
+    k = _ROUNDER - rounded
+    r = fma(k, _HALF_PI_LAST, fma(k, _HALF_PI_REST, fma(k, _HALF_PI, x)))
+    return _rotate(choose(abs(x) <= LARGEST_ANGLE, r, math.nan), as_bits(rounded))
+
+
+@inline
+def sin(x: float) -> float:
+    """The sine."""
+    return _sin_cos(x)[0]
+
+
+@inline
+def cos(x: float) -> float:
+    """The cosine."""
+    return _sin_cos(x)[1]
+
+
+@inline
+def tan(x: float) -> float:
+    """The tangent."""
+    sine, cosine = _sin_cos(x)
+    return sine / cosine

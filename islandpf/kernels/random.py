@@ -1,0 +1,77 @@
+"""Counter-based random numbers: draw i of a stream is a hash of the stream's key and i.
+
+No generator has a state, so any draw can be made again anywhere, and loops over i vectorise. The hash is
+the output function of SplitMix64 (Steele, Lea and Flood 2014).
+"""
+
+import math
+
+from islandpf.arrays import Floats
+from islandpf.kernels import maths
+from islandpf.kernels.bits import as_float, shift_down, wrapping_add, wrapping_multiply
+from islandpf.kernels.jit import helper, inline, kernel
+
+CENTRE = -1
+"""The island number under which the coordinator draws."""
+
+# What a stream is for. Two purposes never share a draw.
+MOVE, SELECT, SIMULATE = range(3)
+
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_FIRST = 0xBF58476D1CE4E5B9 - 2**64
+_SECOND = 0x94D049BB133111EB - 2**64
+_ONE_BITS = 0x3FF0000000000000
+
+
+@inline
+def derive(key: int, counter: int) -> int:
+    """64 random bits, which also serve as the key of a further stream."""
+    z = wrapping_add(key, wrapping_multiply(counter + 1, _GOLDEN))
+    z = wrapping_multiply(z ^ shift_down(z, 30), _FIRST)
+    z = wrapping_multiply(z ^ shift_down(z, 27), _SECOND)
+    return int(z ^ shift_down(z, 31))
+
+
+@helper
+def key_of(seed: int, island: int, step: int, purpose: int) -> int:
+    """The key of one island's stream for one purpose at one step."""
+    return derive(derive(derive(derive(seed, 0), island), step), purpose)
+
+
+@inline
+def uniform(key: int, counter: int) -> float:
+    """A draw from the 2^52 midpoints of (0, 1): never 0 or 1, so its logarithm is finite."""
+    return float(as_float(shift_down(derive(key, counter), 12) | _ONE_BITS) - (1.0 - 2.0**-53))
+
+
+@inline
+def normal_pair(key: int, pair: int) -> tuple[float, float]:
+    """Two independent standard normal draws, by Box and Muller's method. They reach 8.5 sd."""
+    radius = math.sqrt(-2.0 * maths.log_of_normal(uniform(key, 2 * pair), 0.0))
+    sine, cosine = maths.sin_cos_of_turn(uniform(key, 2 * pair + 1))
+    return radius * sine, radius * cosine
+
+
+@helper
+def fill_noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, skip: int) -> None:
+    """Fill `count` columns with the noise of particles `first` onwards (both even), from row `skip` on."""
+    for row in range(len(normals)):
+        stream, out = derive(key, 2 * (skip + row)), normals[row]
+        for pair in range(count // 2):
+            out[2 * pair], out[2 * pair + 1] = normal_pair(stream, first // 2 + pair)
+    for row in range(len(uniforms)):
+        stream, out = derive(key, 2 * (skip + row) + 1), uniforms[row]
+        for i in range(count):
+            out[i] = uniform(stream, first + i)
+
+
+@kernel
+def noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, skip: int) -> None:
+    """`fill_noise`, for Python."""
+    fill_noise(normals, uniforms, count, key, first, skip)
+
+
+@kernel
+def stream_key(seed: int, island: int, step: int, purpose: int) -> int:
+    """`key_of`, for Python."""
+    return key_of(seed, island, step, purpose)

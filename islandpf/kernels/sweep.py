@@ -1,0 +1,88 @@
+"""The hot path: select, move, weigh and summarise each island in turn, while it is in the cache.
+
+One call serves many islands, so Python's cost does not grow with their number. They are described by a
+table with the columns below, since numba takes a list of arrays only slowly.
+"""
+
+import math
+
+import numba
+
+from islandpf.arrays import Floats, Indices, Ints
+from islandpf.kernels import blocks, random, weights
+from islandpf.kernels.bits import pointer
+from islandpf.kernels.jit import helper, kernel
+from islandpf.kernels.selection import Scratch, select
+
+NUMBER, ADDRESS, ROWS, CAPACITY, SIZE, TABLE_COLUMNS = range(6)
+
+DONE = -1
+
+
+@helper
+def _move(cloud: Floats, size: int, layout: Ints, work: Floats, shared: Floats, key: int) -> tuple[float, int]:
+    """Put the program's outputs in place of the states, and add its last output to the log-weights.
+
+    Return the largest log-weight, or NaN and the first particle of the block that went wrong.
+    """
+    peak, states = -math.inf, layout[blocks.OUTPUTS] - 1
+    for first in range(0, size, layout[blocks.BLOCK]):
+        count = min(layout[blocks.BLOCK], size - first)
+        start = blocks.run_block(layout, work, shared, cloud, first, count, key)
+        if start < 0:
+            return math.nan, first
+        log_weights, increments = cloud[-1][first : first + count], work[start + states]
+        for i in range(count):
+            log_weights[i] += increments[i]
+        largest = weights.peak_of(log_weights)
+        if math.isnan(largest):
+            return math.nan, first
+        peak = max(peak, largest)
+        for row in range(states):
+            blocks.copy(work[start + row][:count], cloud[row][first:])
+    return peak, 0
+
+
+@kernel
+def sweep(
+    table: Ints,
+    start: int,
+    stop: int,
+    plans: Floats,
+    reports: Floats,
+    seed: int,
+    step: int,
+    purpose: int,
+    given: Floats,
+    layout: Ints,
+    work: Floats,
+    shared: Floats,
+    spare: Floats,
+    line: Ints,
+    ends: Indices,
+    ancestors: Indices,
+) -> tuple[int, int]:
+    """Advance the islands in rows `start` to `stop` of the table; an empty layout means no move.
+
+    Return DONE, or the row at which it stopped and why: a positive number is the capacity that the island
+    needs, and any other is minus the first particle of a block on which the model failed.
+    """
+    scratch = Scratch(spare, line, ends, ancestors)
+    if len(layout):
+        blocks.prepare(layout, work, shared, given)
+    for row in range(start, stop):
+        island = table[row]
+        cloud = numba.carray(pointer(island[ADDRESS]), (island[ROWS], island[CAPACITY]))
+        key = random.key_of(seed, island[NUMBER], step, purpose)
+        size = select(cloud, island[SIZE], plans[row], random.derive(key, random.SELECT), scratch)
+        if size > island[CAPACITY]:
+            return row, size
+        island[SIZE] = size
+        if len(layout):
+            peak, first = _move(cloud, size, layout, work, shared, random.derive(key, random.MOVE))
+            if math.isnan(peak):
+                return row, -first
+        else:
+            peak = weights.peak_of(cloud[-1][:size])
+        weights.summarise(cloud, size, peak, spare, reports[row])
+    return DONE, 0

@@ -1,0 +1,92 @@
+"""From log-weights to an island's report, and from all the reports to an estimate.
+
+An island's weights are exp(log_weight - PEAK), so the largest is 1 and none overflows. A report is one
+row: the columns below, then a mean and a weighted sum of squared deviations for each state component.
+"""
+
+import math
+
+from islandpf.arrays import Floats
+from islandpf.kernels import lanes, maths
+from islandpf.kernels.jit import helper, kernel
+
+SIZE, PEAK, MASS, SQUARES, MOMENTS = range(5)
+"""The number of particles, the largest log-weight, the sum of the weights and that of their squares."""
+
+# An estimate is a mean and an sd for each component, then these, counted from its end.
+ESS, LOG_TOTAL, PARTICLES = -3, -2, -1
+
+
+@helper
+def peak_of(log_weights: Floats) -> float:
+    """The largest value: -inf if there is none, and NaN if any is NaN or +inf."""
+    largest, faults = lanes.repeat(-math.inf), 0
+    for start in range(0, len(log_weights), lanes.WIDTH):
+        values = lanes.load(log_weights, start, -math.inf)
+        largest = lanes.larger(largest, values)
+        faults += lanes.WIDTH - lanes.count_below(values, math.inf)
+    return math.nan if faults else float(lanes.largest(largest))
+
+
+@helper
+def _sums(weights: Floats, values: Floats, centre: float) -> tuple[float, float]:
+    """The weighted sums of the deviations from the centre, and of their squares."""
+    first, second, shift = lanes.repeat(0.0), lanes.repeat(0.0), lanes.repeat(-centre)
+    for start in range(0, len(weights), lanes.WIDTH):
+        deviations = lanes.add(lanes.load(values, start, 0.0), shift)
+        weighted = lanes.multiply(lanes.load(weights, start, 0.0), deviations)
+        first = lanes.add(first, weighted)
+        second = lanes.add(second, lanes.multiply(weighted, deviations))
+    return lanes.total(first), lanes.total(second)
+
+
+@helper
+def summarise(cloud: Floats, size: int, peak: float, spare: Floats, report: Floats) -> None:
+    """Write the report of a cloud: a row for each component, and a last row of log-weights."""
+    for column in range(len(report)):
+        report[column] = 0.0
+    report[SIZE], report[PEAK] = size, peak
+    if not peak > -math.inf:
+        return
+    log_weights, weights = cloud[-1][:size], spare[:size]
+    for i in range(size):
+        weights[i] = maths.exp(log_weights[i] - peak)
+    mass, squares = lanes.repeat(0.0), lanes.repeat(0.0)
+    for start in range(0, size, lanes.WIDTH):
+        some = lanes.load(weights, start, 0.0)
+        mass, squares = lanes.add(mass, some), lanes.add(squares, lanes.multiply(some, some))
+    report[MASS], report[SQUARES] = lanes.total(mass), lanes.total(squares)
+    for row in range((len(report) - MOMENTS) // 2):
+        # Two passes, because a single one loses the sd of a state that is far from zero.
+        values = cloud[row][:size]
+        mean = _sums(weights, values, 0.0)[0] / report[MASS]
+        report[MOMENTS + 2 * row], report[MOMENTS + 2 * row + 1] = mean, _sums(weights, values, mean)[1]
+
+
+@kernel
+def pool(reports: Floats, scales: Floats, estimate: Floats) -> float:
+    """Combine the reports, in island order, and return the size of the largest island.
+
+    `scales` gets each island's factor to the scale on which the largest weight of all is 1.
+    """
+    peak, mass, squares, particles, largest = -math.inf, 0.0, 0.0, 0.0, 0.0
+    for island in range(len(reports)):
+        peak = max(peak, reports[island, PEAK])
+    for island in range(len(reports)):
+        report = reports[island]
+        scale = scales[island] = maths.exp(report[PEAK] - peak) if report[MASS] > 0.0 else 0.0
+        mass += scale * report[MASS]
+        squares += scale * scale * report[SQUARES]
+        particles, largest = particles + report[SIZE], max(largest, report[SIZE])
+    for column in range(0, reports.shape[1] - MOMENTS, 2):
+        mean, spread = 0.0, 0.0
+        for island in range(len(reports)):
+            mean += scales[island] * reports[island, MASS] / mass * reports[island, MOMENTS + column]
+        for island in range(len(reports)):
+            report = reports[island]
+            gap = report[MOMENTS + column] - mean
+            spread += scales[island] * (report[MOMENTS + column + 1] + report[MASS] * gap * gap)
+        estimate[column], estimate[column + 1] = mean, math.sqrt(spread / mass)
+    estimate[ESS], estimate[PARTICLES] = mass * mass / squares, particles
+    estimate[LOG_TOTAL] = peak + maths.log(mass)
+    return largest

@@ -1,0 +1,1 @@
+"""Models: written once in NumPy expressions, traced into a graph, and compiled or evaluated from it."""

@@ -1,0 +1,98 @@
+"""A model as data. Workers rebuild its laws from this, and need no copy of the user's code."""
+
+import math
+from dataclasses import fields
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from islandpf.errors import ModelError
+from islandpf.models import graph
+from islandpf.models.algebra import Algebra
+from islandpf.models.distributions import FAMILIES, Distribution
+from islandpf.models.dynamics import Dynamics, Part
+from islandpf.models.signature import Signature
+from islandpf.models.values import Value
+
+
+class Argument(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    node: int
+    dims: Annotated[tuple[Annotated[int, msgspec.Meta(ge=1)], ...], msgspec.Meta(max_length=2)]
+
+
+class Law(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    family: str
+    arguments: tuple[Argument, ...]
+
+
+class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One of the model's methods: a graph, and the law of each variable in the signature's order."""
+
+    nodes: tuple[graph.Node, ...]
+    laws: tuple[Law, ...]
+
+
+class Blueprint(msgspec.Struct, frozen=True, tag="graph", forbid_unknown_fields=True):
+    """A traced model."""
+
+    signature: Signature
+    initial: Section
+    transition: Section
+    observation: Section
+
+    def validate(self) -> None:
+        """Refuse anything that tracing could not have made."""
+        dynamics, signature = TracedDynamics(self), self.signature
+        for part in ("initial", "transition", "observation"):
+            section: Section = getattr(self, part)
+            states = 0 if part == "initial" else signature.state_width
+            graph.validate(section.nodes, states, signature.observation_start)
+            if [_dims_of(law, section) for law in section.laws] != [v.dims for v in dynamics.variables(part)]:
+                raise ModelError(f"the laws of the model's {part} are malformed; trace the model again")
+
+
+def _dims_of(law: Law, section: Section) -> tuple[int, ...] | None:
+    if law.family not in FAMILIES or len(law.arguments) != len(fields(FAMILIES[law.family])):
+        return None
+    for argument in law.arguments:
+        if argument.node not in range(len(section.nodes)):
+            return None
+        if math.prod(argument.dims) != section.nodes[argument.node].width:
+            return None
+    try:
+        return _rebuild(law, graph.Graph(), range(len(section.nodes))).dims
+    except ValueError:
+        return None
+
+
+def _rebuild(law: Law, algebra: Algebra, terms: Any) -> Distribution:
+    return FAMILIES[law.family](*(Value(algebra, terms[a.node], a.dims) for a in law.arguments))
+
+
+class TracedDynamics(Dynamics):
+    """Replays a blueprint's graphs in any algebra."""
+
+    compiled = True
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.blueprint, self.signature = blueprint, blueprint.signature
+
+    def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
+        section: Section = getattr(self.blueprint, part)
+        terms: list[Any] = []
+        for node in section.nodes:
+            match node.op:
+                case "constant":
+                    term = algebra.constant(np.array(node.values))
+                case "state":
+                    assert state is not None
+                    term = algebra.apply("take", [state.term], range(node.numbers[0], node.numbers[0] + node.width))
+                case "given":
+                    term = algebra.read("given", node.numbers[0], node.width)
+                case "normal" | "uniform":
+                    term = algebra.noise("normal" if node.op == "normal" else "uniform", node.width)
+                case _:
+                    term = algebra.apply(node.op, [terms[operand] for operand in node.operands], node.numbers)
+            terms.append(term)
+        return [_rebuild(law, algebra, terms) for law in section.laws]

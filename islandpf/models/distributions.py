@@ -1,0 +1,342 @@
+"""The distributions that models are made of. Each is written once, over values, for every path.
+
+A vector among the arguments gives a vector of independent components, except in `MvNormal` and
+`Categorical`. An argument outside its range yields NaN, which the filter then traces back to it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from islandpf.models.algebra import Algebra, Noise
+from islandpf.models.functions import cholesky, solve_lower, wrap
+from islandpf.models.values import Shape, apply, draw, lift
+
+_LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution(ABC):
+    """Made from numbers, arrays or expressions. Its methods need the copy that `bound` returns."""
+
+    scales: ClassVar[tuple[str, ...]] = ()
+    """The arguments that may not be negative."""
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def bound(self, algebra: Algebra) -> Self:
+        """The same distribution, with every argument a value."""
+        return type(self)(**{name: lift(algebra, argument) for name, argument in self.arguments.items()})
+
+    def guarded(self) -> Self:
+        """The same distribution, with NaN in place of a negative scale."""
+        scales = {name: apply("nonnegative", getattr(self, name)) for name in self.scales}
+        return type(self)(**(self.arguments | scales))
+
+    @property
+    def dims(self) -> Shape:
+        """The shape of a sample."""
+        return np.broadcast_shapes(*(argument.dims for argument in self.arguments.values()))
+
+    def _draw(self, kind: Noise) -> Any:
+        return draw(next(iter(self.arguments.values())).algebra, kind, self.dims)
+
+    @abstractmethod
+    def sample(self) -> Any:
+        """One draw."""
+
+    @abstractmethod
+    def log_densities(self, y: Any) -> Any:
+        """The log-density of each component."""
+
+    def log_likelihood(self, y: Any) -> Any:
+        """The joint log-density of the components of y that are not NaN."""
+        terms = np.where(np.isnan(y), 0.0, self.log_densities(y))
+        return np.sum(terms) if y.dims else terms
+
+
+@dataclass(frozen=True, eq=False)
+class Exactly(Distribution):
+    """What a plain expression in a model's dictionary stands for."""
+
+    value: Any
+
+    def sample(self) -> Any:
+        return self.value
+
+    def log_densities(self, y: Any) -> Any:
+        return np.where(y == self.value, 0.0, -math.inf)
+
+
+def _standard(y: Any, centre: Any, scale: Any) -> Any:
+    """The reciprocal of a scale that all particles share is then taken only once."""
+    return (y - centre) * np.reciprocal(scale)
+
+
+def _normal(z: Any, sd: Any) -> Any:
+    return -0.5 * z * z - (np.log(sd) + _LOG_ROOT_TAU)
+
+
+def _times_log(count: Any, x: Any) -> Any:
+    """count log x, which is 0 when both are."""
+    return count * np.log(np.where((count == 0) & (x == 0), 1.0, x))
+
+
+def _log_factorial(count: Any) -> Any:
+    return apply("log_gamma", count + 1.0)
+
+
+def _is_count(y: Any) -> Any:
+    return (y >= 0) & (y == np.floor(y))
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Distribution):
+    """The Gaussian distribution, by its standard deviation."""
+
+    mean: Any
+    sd: Any
+    scales = ("sd",)
+
+    def sample(self) -> Any:
+        return self.mean + self.sd * self._draw("normal")
+
+    def log_densities(self, y: Any) -> Any:
+        return _normal(_standard(y, self.mean, self.sd), self.sd)
+
+
+@dataclass(frozen=True, eq=False)
+class WrappedNormal(Normal):
+    """A Gaussian angle in radians. Samples lie between -pi and pi."""
+
+    def sample(self) -> Any:
+        return wrap(super().sample())
+
+    def log_densities(self, y: Any) -> Any:
+        """Three images of a narrow Gaussian, or three Fourier terms of a wide one: good to 10^-7."""
+        gap, rate = wrap(y - self.mean), 2 * np.pi * np.reciprocal(self.sd * self.sd)
+        images = np.log1p(np.exp(-rate * (np.pi + gap)) + np.exp(-rate * (np.pi - gap)))
+        waves = sum(np.exp(-0.5 * k * k * self.sd * self.sd) * np.cos(k * gap) for k in (1, 2, 3))
+        wide = np.log((1 + 2 * waves) * (0.5 / np.pi))
+        return np.where(self.sd > 1.5, wide, _normal(_standard(gap, 0.0, self.sd), self.sd) + images)
+
+
+@dataclass(frozen=True, eq=False)
+class MvNormal(Distribution):
+    """A Gaussian vector. To be sampled, its covariance may be singular; to be observed, it may not."""
+
+    mean: Any
+    cov: Any
+
+    @property
+    def dims(self) -> Shape:
+        size = self.cov.dims[:1]
+        if not size or self.cov.dims != size * 2 or self.mean.dims not in ((), size):
+            raise ValueError(
+                f"MvNormal needs a mean of n components and an n-by-n cov, not shapes {self.mean.dims} "
+                f"and {self.cov.dims}"
+            )
+        return tuple(size)
+
+    def guarded(self) -> Self:
+        """The Cholesky factor reads one triangle only, and would hide a lopsided matrix."""
+        variances = np.diag(self.cov)
+        symmetric = (self.cov - self.cov.T) ** 2 <= 1e-16 * np.outer(variances, variances)
+        return type(self)(self.mean, np.where(symmetric, self.cov, math.nan))
+
+    def sample(self) -> Any:
+        return self.mean + cholesky(self.cov) @ self._draw("normal")
+
+    def _conditionals(self, gap: Any, cov: Any) -> Any:
+        factor = cholesky(cov)
+        return _normal(solve_lower(factor, gap), np.diag(factor))
+
+    def log_densities(self, y: Any) -> Any:
+        """Of each component given those before it."""
+        return self._conditionals(y - self.mean, self.cov)
+
+    def log_likelihood(self, y: Any) -> Any:
+        """A missing component is made independent of the others, and its own term is left out."""
+        seen = ~np.isnan(y)
+        cov = np.where(np.outer(seen, seen), self.cov, np.eye(len(y)).tolist())
+        return np.sum(np.where(seen, self._conditionals(np.where(seen, y - self.mean, 0.0), cov), 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(Distribution):
+    """The exponential of `Normal(mu, sigma)`."""
+
+    mu: Any
+    sigma: Any
+    scales = ("sigma",)
+
+    def sample(self) -> Any:
+        return np.exp(self.mu + self.sigma * self._draw("normal"))
+
+    def log_densities(self, y: Any) -> Any:
+        log_y = np.log(y)
+        return np.where(y > 0, _normal(_standard(log_y, self.mu, self.sigma), self.sigma) - log_y, -math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Cauchy(Distribution):
+    """Heavy tails, with neither mean nor variance."""
+
+    loc: Any
+    scale: Any
+    scales = ("scale",)
+
+    def sample(self) -> Any:
+        return self.loc + self.scale * np.tan(np.pi * (self._draw("uniform") - 0.5))
+
+    def log_densities(self, y: Any) -> Any:
+        z = _standard(y, self.loc, self.scale)
+        return -np.log(np.pi * self.scale) - np.log(1.0 + z * z)
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT(Distribution):
+    """Student's t distribution, shifted and scaled."""
+
+    df: Any
+    loc: Any
+    scale: Any
+    scales = ("df", "scale")
+
+    def sample(self) -> Any:
+        """Bailey's (1994) analogue of Box and Muller's method."""
+        radius = np.sqrt(self.df * (np.exp(-2.0 / self.df * np.log(self._draw("uniform"))) - 1.0))
+        return self.loc + self.scale * radius * np.cos(2 * np.pi * self._draw("uniform"))
+
+    def log_densities(self, y: Any) -> Any:
+        z, half = _standard(y, self.loc, self.scale), 0.5 * self.df
+        constant = apply("log_gamma", half + 0.5) - apply("log_gamma", half) - 0.5 * np.log(np.pi * self.df)
+        return constant - np.log(self.scale) - (half + 0.5) * np.log1p(z * z * np.reciprocal(self.df))
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace(Distribution):
+    """The double exponential distribution."""
+
+    loc: Any
+    scale: Any
+    scales = ("scale",)
+
+    def sample(self) -> Any:
+        side = 2.0 * self._draw("uniform") - 1.0
+        return self.loc + np.where(side < 0, self.scale, -self.scale) * np.log(1.0 - abs(side))
+
+    def log_densities(self, y: Any) -> Any:
+        return -abs(_standard(y, self.loc, self.scale)) - (np.log(self.scale) + math.log(2))
+
+
+@dataclass(frozen=True, eq=False)
+class Uniform(Distribution):
+    """Equally likely between two bounds."""
+
+    low: Any
+    high: Any
+
+    def guarded(self) -> Self:
+        return type(self)(self.low, np.where(self.high >= self.low, self.high, math.nan))
+
+    def sample(self) -> Any:
+        return self.low + (self.high - self.low) * self._draw("uniform")
+
+    def log_densities(self, y: Any) -> Any:
+        return np.where((y < self.low) | (y > self.high), -math.inf, 0.0) - np.log(self.high - self.low)
+
+
+@dataclass(frozen=True, eq=False)
+class Gamma(Distribution):
+    """The gamma distribution, whose mean is shape times scale."""
+
+    shape: Any
+    scale: Any
+    scales = ("shape", "scale")
+
+    def sample(self) -> Any:
+        return self.scale * apply("gamma", self.shape, self._draw("uniform"))
+
+    def log_densities(self, y: Any) -> Any:
+        z = _standard(y, 0.0, self.scale)
+        inside = _times_log(self.shape - 1.0, z) - z - np.log(self.scale) - apply("log_gamma", self.shape)
+        return np.where(y >= 0, inside, -math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Distribution):
+    """A count of events."""
+
+    rate: Any
+    scales = ("rate",)
+
+    def sample(self) -> Any:
+        return apply("poisson", self.rate, self._draw("uniform"))
+
+    def log_densities(self, y: Any) -> Any:
+        return np.where(_is_count(y), _times_log(y, self.rate) - self.rate - _log_factorial(y), -math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Binomial(Distribution):
+    """The successes among n trials, each with chance p."""
+
+    n: Any
+    p: Any
+    scales = ("n", "p")
+
+    def guarded(self) -> Self:
+        return type(self)(self.n, np.where(_is_count(self.n) & (self.p >= 0) & (self.p <= 1), self.p, math.nan))
+
+    def sample(self) -> Any:
+        return apply("binomial", self.n, self.p, self._draw("uniform"))
+
+    def log_densities(self, y: Any) -> Any:
+        ways = _log_factorial(self.n) - _log_factorial(y) - _log_factorial(self.n - y)
+        inside = ways + _times_log(y, self.p) + _times_log(self.n - y, 1.0 - self.p)
+        return np.where(_is_count(y) & (y <= self.n), inside, 0.0 * self.p - math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical(Distribution):
+    """One of 0, 1, 2, ..., with chances in proportion to `probs`."""
+
+    probs: Any
+    scales = ("probs",)
+
+    @property
+    def dims(self) -> Shape:
+        if len(self.probs.dims) != 1:
+            raise ValueError(f"Categorical needs a vector of probabilities, not shape {self.probs.dims}")
+        return ()
+
+    def sample(self) -> Any:
+        cumulative = np.cumsum(self.probs)
+        point = self._draw("uniform") * cumulative[-1]
+        return np.where(cumulative[-1] > 0, np.sum(cumulative < point), math.nan)
+
+    def log_densities(self, y: Any) -> Any:
+        chance = np.where(_is_count(y) & (y < len(self.probs)), self.probs[y], 0.0)
+        return np.log(chance / np.sum(self.probs))
+
+
+FAMILIES: dict[str, type[Distribution]] = {
+    family.__name__: family
+    for family in (
+        *(Exactly, Normal, WrappedNormal, MvNormal, LogNormal, Cauchy, StudentT),
+        *(Laplace, Uniform, Gamma, Poisson, Binomial, Categorical),
+    )
+}
+
+
+def as_distribution(algebra: Algebra, law: Any) -> Distribution:
+    """A bound distribution from whatever a model gave."""
+    return law.bound(algebra) if isinstance(law, Distribution) else Exactly(lift(algebra, law))
+
+

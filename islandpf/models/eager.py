@@ -1,0 +1,96 @@
+"""The algebra of NumPy arrays: the path for models that cannot be traced, and the compiler's oracle."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.kernels import random
+from islandpf.models.algebra import ZERO_COLUMN, ZERO_PIVOT, Algebra, Noise, Source
+from islandpf.models.operations import ELEMENTWISE
+
+
+class Eager(Algebra):
+    """A term has a row for each component, and a column for each particle or one for them all."""
+
+    count: int
+
+    def __init__(self, state: Floats, given: Floats, key: int = 0, first: int = 0) -> None:
+        self.count = state.shape[1]
+        self._inputs = {"state": state, "given": given[:, None]}
+        self._key, self._first = key, first
+        self._drawn = {"normal": 0, "uniform": 0}
+        self._generator: np.random.Generator | None = None
+
+    def constant(self, values: Floats) -> Floats:
+        return values[:, None]
+
+    def read(self, source: Source, start: int, width: int) -> Floats:
+        return self._inputs[source][start : start + width]
+
+    def noise(self, kind: Noise, width: int) -> Floats:
+        """The very draws that a compiled program gets."""
+        even = self.count + self.count % 2
+        rows, none = np.empty((width, even)), np.empty((0, even))
+        normals, uniforms = (rows, none) if kind == "normal" else (none, rows)
+        random.noise(normals, uniforms, even, self._key, self._first, self._drawn[kind])
+        self._drawn[kind] += width
+        return rows[:, : self.count]
+
+    def apply(self, op: str, operands: Sequence[Floats], numbers: Sequence[int] = ()) -> Floats:
+        return evaluate(op, operands, numbers)
+
+    def array(self, term: Floats) -> Floats:
+        return np.broadcast_to(term, (len(term), self.count)).copy()
+
+    def generator(self) -> np.random.Generator:
+        if self._generator is None:
+            self._generator = np.random.default_rng([self._key % 2**64, self._first])
+        return self._generator
+
+
+def evaluate(op: str, operands: Sequence[Floats], numbers: Sequence[int]) -> Floats:
+    """One operation. NaN and infinities pass quietly: whoever reads the result looks for them."""
+    with np.errstate(all="ignore"):
+        if op in ELEMENTWISE:
+            return np.asarray(ELEMENTWISE[op].evaluate(*operands))
+        count = max(operand.shape[1] for operand in operands)
+        match op:
+            case "take":
+                return operands[0][list(numbers)]
+            case "concat":
+                return np.concatenate([np.broadcast_to(part, (len(part), count)) for part in operands])
+            case "lookup":
+                return _lookup(operands[0], operands[1][0], numbers[0], count)
+            case "matmul":
+                p, q, r = numbers
+                left, right = operands[0].reshape(p, q, -1), operands[1].reshape(q, r, -1)
+                return np.asarray(np.einsum("pq...,qr...->pr...", left, right).reshape(p * r, count))
+            case "cholesky":
+                return _cholesky(operands[0].reshape(numbers[0], numbers[0], count)).reshape(-1, count)
+            case _:
+                return _solve(operands[0].reshape(numbers[0], numbers[0], -1), operands[1], count)
+
+
+def _lookup(table: Floats, index: Floats, columns: int, count: int) -> Floats:
+    rows = len(table) // columns
+    valid = (index >= 0) & (index < rows)
+    tables = np.broadcast_to(table.reshape(rows, columns, -1), (rows, columns, count))
+    return np.where(valid, tables[np.where(valid, index, 0).astype(int), :, np.arange(count)].T, np.nan)
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    factor, diagonal = np.zeros(matrix.shape), np.einsum("ii...->i...", matrix)
+    for b in range(len(matrix)):
+        column = matrix[b:, b] - np.einsum("ak...,k...->a...", factor[b:, :b], factor[b, :b])
+        pivot = np.sqrt(np.where(abs(column[0]) <= ZERO_PIVOT * diagonal[b], 0.0, column[0]))
+        negligible = column**2 <= ZERO_COLUMN**2 * diagonal[b:] * diagonal[b]
+        factor[b:, b] = np.where(pivot == 0, np.where(negligible, 0.0, np.nan), column / pivot)
+    return factor
+
+
+def _solve(factor: Floats, right: Floats, count: int) -> Floats:
+    solution = np.zeros((len(right), count))
+    for a in range(len(right)):
+        solution[a] = (right[a] - (factor[a, :a] * solution[:a]).sum(axis=0)) / factor[a, a]
+    return solution

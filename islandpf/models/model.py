@@ -1,0 +1,151 @@
+"""`Model`, the class that users derive from, and the two arguments that its methods are given."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import InputError, unknown
+from islandpf.models.algebra import Algebra
+from islandpf.models.distributions import as_distribution
+from islandpf.models.values import Value, read
+
+INDEX, TIME, DT, INPUTS = range(4)
+"""Where a step's numbers lie in a program's `given`. The observation follows the control inputs."""
+
+Laws = Mapping[str, Any]
+"""For each name, a distribution or a plain expression."""
+
+
+class Named:
+    """Values by name, as `x.level` or `x["level"]`."""
+
+    def __init__(self, find: Callable[[str], Any]) -> None:
+        self.__find = find
+
+    def __getitem__(self, name: str) -> Any:
+        return self.__find(name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self.__find(name)
+
+
+def for_user(value: Value) -> Any:
+    """On the NumPy path, a scalar is handed over as a plain array with an entry for each particle."""
+    return value if value.algebra.count is None or value.dims else np.asarray(value)
+
+
+class Step:
+    """The row that is being filtered."""
+
+    def __init__(self, algebra: Algebra, input_position: Callable[[str], int]) -> None:
+        self._algebra = algebra
+        self.inputs = Named(lambda name: self._given(INPUTS + input_position(name)))
+        """The control columns."""
+
+    def _given(self, position: int) -> Any:
+        value = read(self._algebra, "given", position)
+        return value if self._algebra.count is None else np.asarray(value)[0]
+
+    @property
+    def index(self) -> Any:
+        """0 at the first row."""
+        return self._given(INDEX) if self._algebra.count is None else int(self._given(INDEX))
+
+    @property
+    def time(self) -> Any:
+        """The time column, or the index if there is none."""
+        return self._given(TIME)
+
+    @property
+    def dt(self) -> Any:
+        """The time since the previous row; 1 without a time column, and at the first row."""
+        return self._given(DT)
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """A seeded generator for a simulator of your own. Using it puts the model on the NumPy path."""
+        return self._algebra.generator()
+
+    def draw(self, distribution: Any) -> Any:
+        """A sample, for noise that several components share or that enters non-linearly."""
+        return for_user(as_distribution(self._algebra, distribution).guarded().sample())
+
+
+@typing.dataclass_transform(kw_only_default=True)
+class Model:
+    """A hidden Markov model, written for one particle. Its class attributes are its parameters."""
+
+    defaults: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls) -> None:
+        own = {
+            name: value
+            for name, value in vars(cls).items()
+            if not name.startswith("_") and isinstance(value, int | float | str | list | tuple | np.ndarray)
+        }
+        declared = {
+            name: getattr(cls, name, inspect.Parameter.empty)
+            for name, kind in inspect.get_annotations(cls).items()
+            if not name.startswith("_") and "ClassVar" not in str(kind)
+        }
+        cls.defaults = cls.defaults | declared | own
+
+    def __init__(self, **parameters: Any) -> None:
+        for name, value in parameters.items():
+            if name not in self.defaults:
+                raise unknown(f"parameter of {type(self).__name__}", name, self.defaults)
+            setattr(self, name, _like(self.defaults[name], value, name))
+        for name in self.defaults:
+            if not hasattr(self, name):
+                raise InputError(f"parameter {name} of {type(self).__name__} has no default; give it a value")
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each parameter."""
+        return {name: getattr(self, name) for name in self.defaults}
+
+    def replace(self, **parameters: Any) -> Self:
+        """The same model with some parameters changed."""
+        return type(self)(**(self.parameters | parameters))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.parameters.items())})"
+
+    def initial(self) -> Laws:
+        """The state that the first observation sees."""
+        raise NotImplementedError("define initial(self)")
+
+    def transition(self, x: Named, step: Step) -> Laws:
+        """The state at this row, given the state x at the row before."""
+        raise NotImplementedError("define transition(self, x, step)")
+
+    def observation(self, x: Named, step: Step) -> Laws:
+        """What is observed at this row, given its state x."""
+        raise NotImplementedError("define observation(self, x, step)")
+
+
+def _numbers(thing: Any) -> Floats:
+    try:
+        return np.asarray(np.nan if isinstance(thing, str) else thing, dtype=float)
+    except (TypeError, ValueError):
+        return np.asarray(np.nan)
+
+
+def _like(default: Any, value: Any, name: str) -> Any:
+    """The value, once it is seen to be numbers where the default is."""
+    if isinstance(default, bool) or np.isnan(_numbers(default)).any():
+        return value
+    numbers = _numbers(value)
+    if np.isnan(numbers).any():
+        raise InputError(f"parameter {name} must be a number, or a list of numbers, not {value!r}")
+    if isinstance(default, np.ndarray):
+        return numbers
+    if numbers.ndim:
+        return numbers if np.isscalar(default) else value
+    return int(numbers) if isinstance(default, int) and float(numbers).is_integer() else float(numbers)

@@ -1,0 +1,69 @@
+"""The names and sizes of what a model holds, observes and is controlled by."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated
+
+import msgspec
+
+from islandpf.models.model import INPUTS
+
+MAX_COMPONENTS = 16384
+
+Name = Annotated[str, msgspec.Meta(min_length=1, max_length=200)]
+
+
+class Variable(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """A scalar, or a vector if `dims` holds its length."""
+
+    name: Name
+    dims: Annotated[
+        tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_COMPONENTS)], ...], msgspec.Meta(max_length=1)
+    ] = ()
+    angle: bool = False
+
+    @property
+    def width(self) -> int:
+        return self.dims[0] if self.dims else 1
+
+    @property
+    def components(self) -> list[str]:
+        return [f"{self.name}_{i}" for i in range(self.width)] if self.dims else [self.name]
+
+
+def components(variables: Sequence[Variable]) -> list[str]:
+    """The name of each scalar in these variables."""
+    return [name for variable in variables for name in variable.components]
+
+
+def laid_out(variables: Sequence[Variable]) -> Iterator[tuple[Variable, slice]]:
+    """Each variable with its place among the components."""
+    start = 0
+    for variable in variables:
+        yield variable, slice(start, start + variable.width)
+        start += variable.width
+
+
+class Signature(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """All that the coordinator needs to know of a model."""
+
+    states: Annotated[tuple[Variable, ...], msgspec.Meta(min_length=1, max_length=MAX_COMPONENTS)]
+    observed: Annotated[tuple[Variable, ...], msgspec.Meta(min_length=1, max_length=MAX_COMPONENTS)]
+    inputs: Annotated[tuple[Name, ...], msgspec.Meta(max_length=MAX_COMPONENTS)] = ()
+
+    @property
+    def state_width(self) -> int:
+        return sum(variable.width for variable in self.states)
+
+    @property
+    def observed_width(self) -> int:
+        return sum(variable.width for variable in self.observed)
+
+    @property
+    def observation_start(self) -> int:
+        """Where the observation lies among a step's numbers."""
+        return INPUTS + len(self.inputs)
+
+    @property
+    def given_width(self) -> int:
+        """How many numbers a step has."""
+        return self.observation_start + self.observed_width

@@ -1,0 +1,38 @@
+"""Draw a path of states and observations from a model."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import ModelError
+from islandpf.kernels import random
+from islandpf.models.algebra import Algebra
+from islandpf.models.diagnosis import diagnose
+from islandpf.models.dynamics import Dynamics
+from islandpf.models.program import Program
+
+
+def _begin(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    state = dynamics.sample("initial", algebra)
+    return [state, dynamics.sample("observation", algebra, state)]
+
+
+def _proceed(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    state = dynamics.sample("transition", algebra, dynamics.state(algebra))
+    return [state, dynamics.sample("observation", algebra, state)]
+
+
+def simulate(dynamics: Dynamics, steps: Iterable[Floats], seed: int, paths: int = 1) -> Iterator[Floats]:
+    """For each step's numbers, the states' rows and then the observations', with a column for each path."""
+    width = dynamics.signature.state_width
+    rows = np.zeros((width + dynamics.signature.observed_width, paths))
+    begin, proceed = Program(dynamics, _begin, 0, len(rows)), Program(dynamics, _proceed, width, len(rows))
+    for index, given in enumerate(steps):
+        program, before = proceed if index else begin, rows
+        key = random.stream_key(seed, random.CENTRE, index, random.SIMULATE)
+        rows = program(before, paths, given, key)
+        if not np.isfinite(rows).all():
+            raise ModelError(f"row {index + 1}: {diagnose(program, before[: program.inputs], given, key)}")
+        yield rows

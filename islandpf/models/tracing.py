@@ -1,0 +1,108 @@
+"""Find out what a model is, by calling it: on a graph if it will go, else on a few particles."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from islandpf.errors import InputError, ModelError
+from islandpf.models import graph
+from islandpf.models.algebra import Algebra, Untraceable
+from islandpf.models.blueprint import Argument, Blueprint, Law, Section, TracedDynamics
+from islandpf.models.distributions import Distribution, Exactly, WrappedNormal
+from islandpf.models.dynamics import Dynamics, Part, PythonDynamics, ask, in_order
+from islandpf.models.eager import Eager
+from islandpf.models.model import INPUTS, Model
+from islandpf.models.signature import MAX_COMPONENTS, Signature, Variable, components
+from islandpf.models.values import Value, joined, read
+
+_PROBES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
+
+_Parts = dict[Part, list[Distribution]]
+
+
+def understand(model: Model) -> tuple[Dynamics, str | None]:
+    """The model's dynamics and, if it takes the NumPy path, the reason why."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model must be an instance of a subclass of islandpf.Model, not {model!r}")
+    try:
+        blueprint = trace(model)
+        if msgspec.msgpack.encode(blueprint) != msgspec.msgpack.encode(trace(model)):
+            raise Untraceable("it draws random numbers of its own (use step.rng, or the seed will not fix them)")
+    except (Untraceable, ModelError) as obstacle:
+        return probe(model), str(obstacle)
+    blueprint.validate()
+    return TracedDynamics(blueprint), None
+
+
+def trace(model: Model) -> Blueprint:
+    """Record the model's three methods."""
+
+    def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
+        recorder, width = graph.Graph(), sum(int(np.prod(law.dims)) for law in start)
+        return recorder, read(recorder, "state", 0, (width,)) if start else None
+
+    signature, parts = _survey(model, begin)
+    return Blueprint(signature, *(_section(laws) for laws in parts.values()))
+
+
+def probe(model: Model) -> PythonDynamics:
+    """Try the model on a few particles from its initial distribution."""
+    given = np.ones(INPUTS + MAX_COMPONENTS)
+
+    def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
+        if not start:
+            return Eager(np.empty((0, _PROBES)), given), None
+        state = np.asarray(joined([law.guarded().sample() for law in start]))
+        arrays = Eager(state, given)
+        return arrays, read(arrays, "state", 0, (len(state),))
+
+    return PythonDynamics(model, _survey(model, begin)[0])
+
+
+def _survey(
+    model: Model, begin: Callable[[list[Distribution]], tuple[Algebra, Value | None]]
+) -> tuple[Signature, _Parts]:
+    """Call each method in a fresh algebra, which `begin` makes from the initial laws."""
+    inputs: dict[str, int] = {}
+
+    def call(part: Part, start: list[Distribution], states: tuple[Variable, ...]) -> dict[str, Distribution]:
+        algebra, state = begin(start)
+        return ask(model, part, algebra, states, state, lambda name: inputs.setdefault(name, len(inputs)))
+
+    initial = call("initial", [], ())
+    start, states = list(initial.values()), _variables(initial)
+    transition = call("transition", start, states)
+    moves = in_order(transition, states, "transition")
+    observation = call("observation", start, states)
+    for name, law in observation.items():
+        if isinstance(law, Exactly):
+            raise ModelError(f"observation must give {name} a distribution, such as ipf.Normal(value, sd)")
+    signature = Signature(_variables(initial, transition), _variables(observation), tuple(inputs))
+    return signature, {"initial": start, "transition": moves, "observation": list(observation.values())}
+
+
+def _variables(laws: Mapping[str, Distribution], later: Mapping[str, Any] | None = None) -> tuple[Variable, ...]:
+    variables = tuple(
+        Variable(name, law.dims, any(isinstance(d, WrappedNormal) for d in (law, (later or {}).get(name))))
+        for name, law in laws.items()
+    )
+    names = components(variables)
+    if len(names) > MAX_COMPONENTS:
+        raise ModelError(f"the model has {len(names):,} components and the limit is {MAX_COMPONENTS:,}")
+    if len(set(names)) < len(names):
+        raise ModelError(f"two of the model's components get the same name; rename one of: {', '.join(laws)}")
+    return variables
+
+
+def _section(laws: list[Distribution]) -> Section:
+    values = [value for law in laws for value in law.arguments.values()]
+    nodes, moved = graph.pruned(values[0].algebra.nodes, (value.term for value in values))
+    return Section(
+        nodes,
+        tuple(
+            Law(type(law).__name__, tuple(Argument(moved[v.term], v.dims) for v in law.arguments.values()))
+            for law in laws
+        ),
+    )
