@@ -8,6 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from islandpf.arrays import Floats
+
 DOUBLE, WORD = ir.DoubleType(), ir.IntType(64)
 
 
@@ -81,7 +83,7 @@ def choose(builder: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 @instruction(types.CPointer(types.float64), types.int64)
 def pointer(builder: Any, address: Any) -> Any:
-    """The doubles at an address, for `numba.carray`."""
+    """The doubles at an address."""
     return builder.inttoptr(address, DOUBLE.as_pointer())
 
 
@@ -103,4 +105,18 @@ def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
     return types.float64(types.float64, coefficients), emit
 
 
+def _matrix_at(context: Any, address: Any, rows: Any, columns: Any) -> Any:
+    """The C-ordered matrix of doubles at an address. `numba.carray` would need reference counts."""
+    kind = types.float64[:, ::1]
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, data = context.make_array(kind)(context, builder), builder.inttoptr(values[0], DOUBLE.as_pointer())
+        strides = [builder.mul(values[2], WORD(8)), WORD(8)]
+        context.populate_array(array, data=data, shape=values[1:], strides=strides, itemsize=WORD(8), meminfo=None)
+        return array._getvalue()
+
+    return kind(types.int64, types.int64, types.int64), emit
+
+
+matrix_at: Callable[[int, int, int], Floats] = intrinsic(_matrix_at)
 polynomial: Callable[[float, tuple[float, ...]], float] = intrinsic(_polynomial)

@@ -12,7 +12,7 @@ from islandpf.kernels.bits import call_address
 from islandpf.kernels.jit import helper, kernel
 from islandpf.kernels.random import fill_noise
 
-ADDRESS, BLOCK, INPUTS, NORMALS, UNIFORMS, OUTPUTS = range(6)
+ADDRESS, BLOCK, INPUTS, NORMALS, UNIFORMS, OUTPUTS, GIVENS = range(7)
 """The entries of a program's layout."""
 
 STRIDE = 16
@@ -22,7 +22,7 @@ STRIDE = 16
 @helper
 def prepare(layout: Ints, work: Floats, shared: Floats, given: Floats) -> None:
     """Set the step's numbers, and compute all that follows from them alone."""
-    for i in range(len(given)):
+    for i in range(min(len(given), layout[GIVENS])):
         shared[i] = given[i]
     call_address(layout[ADDRESS], work.ctypes.data, shared.ctypes.data, 0, 0, 0)
 

@@ -14,8 +14,8 @@ from islandpf.kernels.jit import helper, inline, kernel
 CENTRE = -1
 """The island number under which the coordinator draws."""
 
-# What a stream is for. Two purposes never share a draw.
-MOVE, SELECT, SIMULATE = range(3)
+# What a stream is for. A method that draws in several rounds of a step adds 2 for each further round.
+SIMULATE, MOVE, SELECT = -1, 0, 1
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST = 0xBF58476D1CE4E5B9 - 2**64

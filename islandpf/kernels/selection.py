@@ -11,6 +11,7 @@ import numpy as np
 
 from islandpf.arrays import Floats, Indices, Ints
 from islandpf.kernels import branching, maths, resampling
+from islandpf.kernels.bits import matrix_at
 from islandpf.kernels.jit import helper, kernel
 
 ACTION, PIVOT, SHIFT, COUNT, LEVEL, PLAN_COLUMNS = range(6)
@@ -49,7 +50,7 @@ def count_offspring(log_weights: Floats, plan: Floats, key: int, scratch: Scratc
         resampling.resample(action - RESAMPLE, line, count, key, ends, scratch.spare, scratch.ancestors)
         return count
 
-    relative = scratch.line[:size].view(np.float64)
+    relative = matrix_at(scratch.line.ctypes.data, 1, size)[0]  # Branching has no other use for the line.
     for i in range(size):
         relative[i] = log_weights[i] - pivot + shift
     if action == BRANCH_RESIDUAL:
@@ -72,7 +73,9 @@ def select(cloud: Floats, size: int, plan: Floats, key: int, scratch: Scratch) -
             log_weights[i] = log_weights[i] - pivot + shift
         return size
 
-    count = count_offspring(log_weights[:size], plan, key, scratch)
+    count = int(plan[COUNT])
+    if count <= cloud.shape[1]:
+        count = count_offspring(log_weights[:size], plan, key, scratch)
     if count > cloud.shape[1]:
         return count
     ancestors, parents, resampled = scratch.ancestors, scratch.spare, plan[ACTION] >= RESAMPLE

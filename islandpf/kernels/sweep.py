@@ -6,11 +6,9 @@ table with the columns below, since numba takes a list of arrays only slowly.
 
 import math
 
-import numba
-
 from islandpf.arrays import Floats, Indices, Ints
 from islandpf.kernels import blocks, random, weights
-from islandpf.kernels.bits import pointer
+from islandpf.kernels.bits import matrix_at
 from islandpf.kernels.jit import helper, kernel
 from islandpf.kernels.selection import Scratch, select
 
@@ -72,14 +70,15 @@ def sweep(
         blocks.prepare(layout, work, shared, given)
     for row in range(start, stop):
         island = table[row]
-        cloud = numba.carray(pointer(island[ADDRESS]), (island[ROWS], island[CAPACITY]))
-        key = random.key_of(seed, island[NUMBER], step, purpose)
-        size = select(cloud, island[SIZE], plans[row], random.derive(key, random.SELECT), scratch)
+        cloud = matrix_at(island[ADDRESS], island[ROWS], island[CAPACITY])
+        key = random.key_of(seed, island[NUMBER], step, 2 * purpose + random.SELECT)
+        size = select(cloud, island[SIZE], plans[row], key, scratch)
         if size > island[CAPACITY]:
             return row, size
         island[SIZE] = size
         if len(layout):
-            peak, first = _move(cloud, size, layout, work, shared, random.derive(key, random.MOVE))
+            key = random.key_of(seed, island[NUMBER], step, 2 * purpose + random.MOVE)
+            peak, first = _move(cloud, size, layout, work, shared, key)
             if math.isnan(peak):
                 return row, -first
         else:

@@ -14,7 +14,7 @@ SIZE, PEAK, MASS, SQUARES, MOMENTS = range(5)
 """The number of particles, the largest log-weight, the sum of the weights and that of their squares."""
 
 # An estimate is a mean and an sd for each component, then these, counted from its end.
-ESS, LOG_TOTAL, PARTICLES = -3, -2, -1
+ESS, LOG_LIKELIHOOD, PARTICLES = -3, -2, -1
 
 
 @helper
@@ -64,10 +64,11 @@ def summarise(cloud: Floats, size: int, peak: float, spare: Floats, report: Floa
 
 
 @kernel
-def pool(reports: Floats, scales: Floats, estimate: Floats) -> float:
-    """Combine the reports, in island order, and return the size of the largest island.
+def pool(reports: Floats, scales: Floats, log_prior_mass: float, estimate: Floats) -> float:
+    """Combine the reports in island order. Return the largest island over the mean one.
 
-    `scales` gets each island's factor to the scale on which the largest weight of all is 1.
+    That is NaN if the estimate is not finite. `scales` gets each island's factor to the scale on which the
+    largest weight of all is 1.
     """
     peak, mass, squares, particles, largest = -math.inf, 0.0, 0.0, 0.0, 0.0
     for island in range(len(reports)):
@@ -88,5 +89,8 @@ def pool(reports: Floats, scales: Floats, estimate: Floats) -> float:
             spread += scales[island] * (report[MOMENTS + column + 1] + report[MASS] * gap * gap)
         estimate[column], estimate[column + 1] = mean, math.sqrt(spread / mass)
     estimate[ESS], estimate[PARTICLES] = mass * mass / squares, particles
-    estimate[LOG_TOTAL] = peak + maths.log(mass)
-    return largest
+    estimate[LOG_LIKELIHOOD] = peak + (maths.log(mass) - log_prior_mass)
+    for column in range(len(estimate)):
+        if not abs(estimate[column]) < math.inf:
+            return math.nan
+    return largest * len(reports) / particles

@@ -40,6 +40,10 @@ class Workspace:
         self.fault: BaseException | None = None
         self.callback: Any = None
 
+    @property
+    def block(self) -> int:
+        return int(self.layout[blocks.BLOCK])
+
     def raise_fault(self) -> None:
         """Raise what the model raised on the NumPy path, if anything."""
         fault, self.fault = self.fault, None
@@ -76,7 +80,6 @@ class Program:
     def __call__(self, inputs: Floats, count: int, given: Floats, key: int = 0) -> Floats:
         """The outputs for the first `count` columns of a C-contiguous array of inputs."""
         space, outputs = self.workspace(), np.empty((self.outputs, count))
-        given = given[: self._givens]
         if not blocks.evaluate(space.layout, space.work, space.shared, given, inputs, key, outputs):
             space.raise_fault()
         return outputs
@@ -92,13 +95,15 @@ class Program:
         return np.asarray(outputs)[:, :count]
 
     def _compiled(self, code: codegen.Generated) -> Workspace:
-        layout = (_compile(code.source).address, code.block, self.inputs, code.normals, code.uniforms, self.outputs)
+        rows = self.inputs, code.normals, code.uniforms, self.outputs
+        layout = (_compile(code.source).address, code.block, *rows, self._givens)
         return Workspace(layout, code.rows, code.pitch, code.shared)
 
     def _interpreted(self) -> Workspace:
         rows = self.inputs + self.outputs
         block = max(_NUMPY_BLOCK * 8 // max(rows, 8) // 64 * 64, 64)
-        space = Workspace((0, block, self.inputs, 0, 0, self.outputs), rows, block, np.zeros(self._givens))
+        layout = (0, block, self.inputs, 0, 0, self.outputs, self._givens)
+        space = Workspace(layout, rows, block, np.zeros(self._givens))
 
         def run(work: int, shared: int, count: int, key: int, first: int) -> int:
             try:

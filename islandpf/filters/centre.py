@@ -1,0 +1,107 @@
+"""The half of a method that concludes from the islands' reports."""
+
+import math
+from typing import ClassVar
+
+import msgspec
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import ModelError
+from islandpf.filters.orders import Order, Report, Rounds, Route
+from islandpf.filters.settings import Settings
+from islandpf.kernels import selection, weights
+from islandpf.models.signature import Signature
+
+
+class Tally(msgspec.Struct):
+    """A run's totals so far."""
+
+    steps: int = 0
+    loglik: float = 0.0
+    peak_imbalance: float = 1.0
+    interactions: int = 0
+    particles_moved: int = 0
+    rounds: int = 0
+    collapses: int = 0
+    warnings: list[str] = []
+
+    def count(self, report: Report) -> Floats:
+        """Take note of a round, and return its rows."""
+        self.rounds += 1
+        self.interactions += report.interactions
+        self.particles_moved += report.moved
+        return report.rows
+
+
+class Memory(msgspec.Struct):
+    """All that a centre carries from one step to the next.
+
+    What it decides about one step rides with the next observation, so a step costs one round trip.
+    """
+
+    plans: Floats
+    routes: tuple[Route, ...] = ()
+    exchange: bool = False
+    own: dict[str, Floats] = {}
+    """Whatever else a method keeps."""
+
+
+class Centre:
+    """The coordinator's half of a method. It never sees a particle or runs the model."""
+
+    columns: ClassVar[tuple[str, ...]] = ()
+    """The method's own output columns, whose values `step` leaves in `self.figures`."""
+
+    def __init__(self, signature: Signature, settings: Settings) -> None:
+        self.signature, self.settings = signature, settings
+        self.tally = Tally()
+        self.memory = Memory(self.no_plans())
+        self.figures: tuple[float, ...] = ()
+        self.scales = np.zeros(settings.islands)
+        """Each island's factor to a common scale, as of the last `pool`."""
+        self._log_particles = math.log(settings.particles)
+
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        """Filter one row into an estimate as `kernels.weights` lays it out, with this row's log-likelihood."""
+        reports = yield self.order("advance", index, given)
+        self.pool(reports, estimate)
+        self.decide(index, reports, estimate)
+
+    def decide(self, index: int, reports: Floats, estimate: Floats) -> None:
+        """Put in `memory` what the islands are to do before they move again."""
+        raise NotImplementedError
+
+    def settle(self, index: int) -> Rounds:
+        """Have the last decision carried out now. The rows that follow are the same either way."""
+        if self.memory.exchange:
+            yield self.order("settle", index, np.zeros(0))
+            self.memory = Memory(self.no_plans(), own=self.memory.own)
+
+    def order(self, verb: str, index: int, given: Floats) -> Order:
+        """An order that carries the last decision."""
+        memory = self.memory
+        return Order(verb, index, given, memory.plans, memory.routes, memory.exchange)
+
+    def no_plans(self) -> Floats:
+        """Plans that leave every island as it is."""
+        return np.zeros((self.settings.islands, selection.PLAN_COLUMNS))
+
+    def pool(self, reports: Floats, estimate: Floats) -> None:
+        """Fill in the estimate from reports whose weights summed to the number of particles a step ago."""
+        imbalance = weights.pool(reports, self.scales, self._log_particles, estimate)
+        if imbalance > self.tally.peak_imbalance:
+            self.tally.peak_imbalance = imbalance
+        elif math.isnan(imbalance):
+            raise _trouble(estimate)
+
+
+def _trouble(estimate: Floats) -> ModelError:
+    if estimate[weights.PARTICLES] == 0:
+        return ModelError("every particle has died; use more particles")
+    if estimate[weights.LOG_LIKELIHOOD] == -math.inf:
+        return ModelError(
+            "no particle can explain the observation, whose likelihood is zero for all of them; check the "
+            "value, leave it blank, or give the observation a wider distribution"
+        )
+    return ModelError("the state has grown beyond what a float can hold; check that the model is stable")

@@ -1,0 +1,67 @@
+"""The threads of one process."""
+
+import itertools
+import os
+import threading
+from collections.abc import Callable
+from concurrent import futures
+
+import numpy as np
+
+from islandpf.arrays import Ints
+from islandpf.errors import InputError
+from islandpf.kernels.selection import Scratch
+
+MAX_THREADS = 1024
+
+_WORTH_A_THREAD = 20_000
+"""Waking a thread takes about as long as moving this many particles."""
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Crew:
+    """Shares out islands among threads. No result depends on how."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = available_cores() if threads is None else threads
+        if not 1 <= self.threads <= MAX_THREADS:
+            raise InputError(f"threads must be between 1 and {MAX_THREADS}, not {threads}")
+        self._helpers = futures.ThreadPoolExecutor(self.threads - 1, "islandpf") if self.threads > 1 else None
+        self._own = threading.local()
+
+    def scratch(self, particles: int) -> Scratch:
+        """The calling thread's working space, for islands of up to this size."""
+        scratch: Scratch | None = getattr(self._own, "scratch", None)
+        if scratch is None or len(scratch.spare) < particles + 2:
+            scratch = self._own.scratch = Scratch.holding(particles)
+        return scratch
+
+    def share(self, work: Callable[[int, int], None], sizes: Ints, effort: int) -> None:
+        """Call `work(start, stop)` on stretches of islands of about equal total size.
+
+        `effort` is the cost of all the work, in particles moved. Of several failures, the first island's
+        is raised.
+        """
+        hands = min(self.threads, len(sizes), effort // _WORTH_A_THREAD)
+        if hands < 2 or self._helpers is None:
+            work(0, len(sizes))
+            return
+        ends = np.cumsum(sizes)
+        cuts = np.searchsorted(ends - sizes / 2, np.arange(1, hands) * (ends[-1] / hands)).tolist()
+        mine, *others = itertools.pairwise([0, *cuts, len(sizes)])
+        helping = [self._helpers.submit(work, *stretch) for stretch in others]
+        try:
+            work(*mine)
+        finally:
+            for helper in helping:
+                helper.exception()  # Waits: nobody may be left writing to the islands.
+        for helper in helping:
+            helper.result()
+
+    def close(self) -> None:
+        if self._helpers is not None:
+            self._helpers.shutdown()

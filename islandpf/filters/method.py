@@ -1,0 +1,40 @@
+"""What there is to say about a method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import msgspec
+
+from islandpf.filters.centre import Centre
+from islandpf.filters.islands import Islands
+from islandpf.filters.settings import Settings
+from islandpf.models.signature import Signature
+
+Positive = Annotated[float, msgspec.Meta(gt=0, le=1e300)]
+NonNegative = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+
+
+class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A method's own settings: derive from this, with a default for each."""
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        return msgspec.convert(settings.options, cls)
+
+
+@dataclass(frozen=True)
+class Method:
+    """One line of the table in `methods`."""
+
+    summary: str
+    centre: Callable[[Signature, Settings], Centre]
+    islands: type[Islands]
+    options: type[Options] = Options
+    exchanges: tuple[str, ...] = ("never",)
+    """The rules for exchange between islands. The first is the default."""
+    particles: int = 100_000
+    """The default number."""
+    island_size: int = 16_384
+    """By default, islands hold up to this many particles, which keeps one in a core's L2 cache."""

@@ -1,0 +1,100 @@
+"""The table of methods, and the one place where settings are checked."""
+
+import math
+import operator
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from islandpf.errors import InputError, unknown
+from islandpf.filters import branching, resampling
+from islandpf.filters.method import Method
+from islandpf.filters.settings import MAX_ISLAND_SIZE, MAX_ISLANDS, MAX_PARTICLES, Option, Settings
+from islandpf.models.signature import Signature
+
+METHODS: dict[str, Method] = {
+    "weighted": resampling.WEIGHTED,
+    "bootstrap": resampling.BOOTSTRAP,
+    "residual": resampling.RESIDUAL,
+    "stratified": resampling.STRATIFIED,
+    "systematic": resampling.SYSTEMATIC,
+    "combined": resampling.COMBINED,
+    "branching-residual": branching.RESIDUAL,
+    "branching-combined": branching.COMBINED,
+}
+
+
+def configure(
+    *,
+    method: str = "systematic",
+    options: Mapping[str, Any] | None = None,
+    particles: int | None = None,
+    islands: int | None = None,
+    resample_below: float = 0.5,
+    exchange: str | None = None,
+    seed: int | None = None,
+) -> Settings:
+    """Check what a user asked for, and fill in the rest."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    chosen = METHODS[method]
+    particles = whole("particles", chosen.particles if particles is None else particles, 1, MAX_PARTICLES)
+    if islands is None:
+        # A power of two divides evenly among most numbers of cores.
+        islands = min(1 << (math.ceil(particles / chosen.island_size) - 1).bit_length(), MAX_ISLANDS)
+    islands = whole("islands", islands, 1, MAX_ISLANDS)
+    if particles < islands:
+        raise InputError(f"{particles} particles cannot fill {islands} islands; use more particles or fewer islands")
+    if particles / islands > MAX_ISLAND_SIZE:
+        raise InputError(f"an island holds at most {MAX_ISLAND_SIZE:,} particles; use more islands")
+    if not isinstance(resample_below, int | float) or not 0 <= resample_below <= 1:
+        raise InputError(f"resample-below must be a fraction from 0 to 1, not {resample_below!r}")
+    if exchange is not None and exchange not in chosen.exchanges:
+        raise unknown(f"exchange rule for method {method}", exchange, chosen.exchanges)
+    return Settings(
+        method=method,
+        options=_options(method, options or {}),
+        particles=particles,
+        islands=islands,
+        resample_below=float(resample_below),
+        exchange=exchange or chosen.exchanges[0],
+        seed=whole_seed(seed),
+    )
+
+
+def whole_seed(seed: int | None) -> int:
+    """The seed, or a fresh one short enough to type."""
+    return secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**63 - 1)
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    """A whole number in a range. 1e6 will do for a million."""
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        number = low - 1
+    if not low <= number <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+    return number
+
+
+def _options(method: str, given: Mapping[str, Any]) -> dict[str, Option]:
+    kind = METHODS[method].options
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
+    for name, value in plain.items():
+        if name not in kind.__struct_fields__:
+            raise unknown(f"option of method {method}", name, kind.__struct_fields__)
+        try:
+            msgspec.convert({name: value}, kind, strict=False)
+        except msgspec.ValidationError as fault:
+            expected = str(fault).partition(" - at ")[0].replace("`", "").lower()
+            raise InputError(f"option {name} of method {method} cannot be {value!r}: {expected}") from None
+    return msgspec.structs.asdict(msgspec.convert(plain, kind, strict=False))
+
+
+def bytes_held(signature: Signature, settings: Settings) -> int:
+    """The size of all the islands at the start."""
+    return 8 * settings.particles * (METHODS[settings.method].islands.rows_carried(signature, settings) + 1)

@@ -1,0 +1,55 @@
+"""What passes between the two halves of a method."""
+
+from collections.abc import Generator, Mapping
+from typing import NamedTuple, TypeAlias
+
+import msgspec
+import numpy as np
+
+from islandpf.arrays import Floats
+
+EVERYWHERE = -1
+"""The target of a parcel that every island needs."""
+
+NOTHING = np.zeros((0, 0))
+
+
+class Route(NamedTuple):
+    """Particles that go from one island to another. Routes with one source and part share one parcel."""
+
+    source: int
+    target: int
+    part: int = 0
+    amount: int = 0
+
+
+Parcels: TypeAlias = Mapping[tuple[int, int], Floats]
+"""Arrays with a column for each particle, by source island and part."""
+
+
+class Order(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One round of work for all the islands."""
+
+    verb: str
+    step: int
+    given: Floats
+    """Numbers for all the islands: the step's own, then any that the method adds."""
+    each: Floats = NOTHING
+    """A row for each island, or none."""
+    routes: tuple[Route, ...] = ()
+    exchange: bool = False
+    """Whether the islands interact in this round, and so count interactions."""
+
+
+class Report(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """The answer of some islands to an order."""
+
+    rows: Floats
+    interactions: int = 0
+    """Scalars that passed between islands, as Wang's thesis counts them."""
+    moved: int = 0
+    """Particles that came from another island."""
+
+
+Rounds: TypeAlias = Generator[Order, Floats, None]
+"""Yields orders, and for each is sent the rows that all the islands reported, in island order."""

@@ -1,0 +1,75 @@
+"""Double resampling (Vergé, Dubarry, Del Moral and Moulines 2015; Wang's thesis, section 2.2).
+
+Whole islands are resampled by their weights, and then the particles within each, both by the same scheme.
+With one island this is the single-computer filter, and with no resampling at all the weighted filter.
+"""
+
+import functools
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.filters.centre import Centre
+from islandpf.filters.islands import Islands
+from islandpf.filters.method import Method
+from islandpf.filters.orders import Order, Parcels, Route
+from islandpf.filters.settings import Settings
+from islandpf.kernels import planning, resampling
+from islandpf.kernels.selection import Scratch
+from islandpf.models.signature import Signature
+
+EXCHANGES = ("ess", "always", "epsilon", "never")
+
+
+class ResamplingCentre(Centre):
+    """Islands that are not resampled carry their weights over, as particles do."""
+
+    def __init__(
+        self, signature: Signature, settings: Settings, scheme: int = resampling.SYSTEMATIC, below: float | None = None
+    ) -> None:
+        super().__init__(signature, settings)
+        self._rule = settings.particles, settings.resample_below if below is None else below, scheme
+        self._scratch, self._sources = Scratch.holding(settings.islands), np.zeros(settings.islands, np.int64)
+
+    def decide(self, index: int, reports: Floats, estimate: Floats) -> None:
+        settings, memory, rule = self.settings, self.memory, self.settings.exchange
+        memory.routes, memory.exchange = (), rule in ("always", "epsilon")
+        if not memory.exchange:
+            ess = planning.plan_apart(reports, self.scales, *self._rule, memory.plans)
+            memory.exchange = rule == "ess" and ess < settings.islands / 2
+        if memory.exchange:
+            planning.plan_exchange(
+                *(reports, self.scales, *self._rule, rule == "epsilon", settings.seed, index),
+                *(self._scratch, memory.plans, self._sources),
+            )
+            sources = enumerate(self._sources.tolist())
+            memory.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)
+
+
+class ResamplingIslands(Islands):
+    """A slot whose island has died takes a copy of another, and then resamples it by its own draws."""
+
+    def unpack(self, order: Order, parcels: Parcels) -> tuple[Floats, int, int]:
+        if not order.exchange:
+            return order.each, 0, 0
+        moved = 0
+        for route in order.routes:
+            if route.target in self.numbers:
+                cloud = self.store[route.target - self.numbers.start] = parcels[route.source, route.part]
+                moved += cloud.shape[1]
+        # The thesis counts every slot as filled, even one whose island stays where it is.
+        return order.each, sum(self.store.sizes.tolist()) * self.carried, moved
+
+
+def _double(scheme: int, summary: str) -> Method:
+    return Method(summary, functools.partial(ResamplingCentre, scheme=scheme), ResamplingIslands, exchanges=EXCHANGES)
+
+
+WEIGHTED = Method(
+    "never resamples, so it suits short series only", functools.partial(ResamplingCentre, below=0.0), ResamplingIslands
+)
+BOOTSTRAP = _double(resampling.MULTINOMIAL, "resamples by independent draws")
+RESIDUAL = _double(resampling.RESIDUAL, "keeps whole expected offspring and draws the rest independently")
+STRATIFIED = _double(resampling.STRATIFIED, "resamples by one draw in each stratum")
+SYSTEMATIC = _double(resampling.SYSTEMATIC, "resamples by evenly spaced points")
+COMBINED = _double(resampling.COMBINED, "keeps whole expected offspring and draws the rest by strata")
