@@ -10,7 +10,7 @@ import numpy as np
 
 from islandpf.arrays import Ints
 from islandpf.errors import InputError
-from islandpf.kernels.selection import Scratch
+from islandpf.kernels.resampling import Scratch
 
 MAX_THREADS = 1024
 
@@ -36,7 +36,7 @@ class Crew:
     def scratch(self, particles: int) -> Scratch:
         """The calling thread's working space, for islands of up to this size."""
         scratch: Scratch | None = getattr(self._own, "scratch", None)
-        if scratch is None or len(scratch.spare) < particles + 2:
+        if scratch is None or scratch.room < particles:
             scratch = self._own.scratch = Scratch.holding(particles)
         return scratch
 

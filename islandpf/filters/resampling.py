@@ -15,7 +15,7 @@ from islandpf.filters.method import Method
 from islandpf.filters.orders import Order, Parcels, Route
 from islandpf.filters.settings import Settings
 from islandpf.kernels import planning, resampling
-from islandpf.kernels.selection import Scratch
+from islandpf.kernels.resampling import Scratch
 from islandpf.models.signature import Signature
 
 EXCHANGES = ("ess", "always", "epsilon", "never")
@@ -29,7 +29,8 @@ class ResamplingCentre(Centre):
     ) -> None:
         super().__init__(signature, settings)
         self._rule = settings.particles, settings.resample_below if below is None else below, scheme
-        self._scratch, self._sources = Scratch.holding(settings.islands), np.zeros(settings.islands, np.int64)
+        self._scratch = Scratch.holding(settings.islands), np.zeros(settings.islands)
+        self._sources = np.zeros(settings.islands, np.int64)
 
     def decide(self, index: int, reports: Floats, estimate: Floats) -> None:
         settings, memory, rule = self.settings, self.memory, self.settings.exchange
@@ -40,7 +41,7 @@ class ResamplingCentre(Centre):
         if memory.exchange:
             planning.plan_exchange(
                 *(reports, self.scales, *self._rule, rule == "epsilon", settings.seed, index),
-                *(self._scratch, memory.plans, self._sources),
+                *(*self._scratch, memory.plans, self._sources),
             )
             sources = enumerate(self._sources.tolist())
             memory.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)

@@ -16,10 +16,10 @@ class Store:
     """
 
     def __init__(self, numbers: range, rows: int, sizes: Sequence[int]) -> None:
-        self.buffers = [np.zeros((rows, size)) for size in sizes]
+        self._buffers = [np.zeros((1 + rows, size)) for size in sizes]
         described = [
-            (number, buffer.ctypes.data, rows, size, size)
-            for number, buffer, size in zip(numbers, self.buffers, sizes, strict=True)
+            (number, buffer.ctypes.data, 1 + rows, size, size, False)
+            for number, buffer, size in zip(numbers, self._buffers, sizes, strict=True)
         ]
         self.table = np.array(described, np.int64).reshape(-1, sweep.TABLE_COLUMNS)
         self.sizes = self.table[:, sweep.SIZE]
@@ -28,11 +28,15 @@ class Store:
         self._growing = threading.Lock()
 
     def __len__(self) -> int:
-        return len(self.buffers)
+        return len(self._buffers)
 
     def __getitem__(self, place: int) -> Floats:
-        """A view of an island's cloud."""
-        return self.buffers[place][:, : self.sizes[place]]
+        """A view of an island's cloud. Whoever changes its log-weights must sweep before selecting by them."""
+        return self._buffers[place][1:, : self.sizes[place]]
+
+    def padded(self, place: int) -> Floats:
+        """The same with its spare columns, which makes it contiguous, as programs need."""
+        return self._buffers[place][1:]
 
     def __setitem__(self, place: int, cloud: Floats) -> None:
         self.sizes[place] = 0
@@ -42,12 +46,12 @@ class Store:
         """Add particles to an island."""
         size, more = int(self.sizes[place]), particles.shape[1]
         self.reserve(place, size + more)
-        self.buffers[place][:, size : size + more] = particles
-        self.sizes[place] = size + more
+        self._buffers[place][1:, size : size + more] = particles
+        self.sizes[place], self.table[place, sweep.WEIGHED] = size + more, False
 
     def reserve(self, place: int, size: int) -> None:
         """Make room for this many particles, and some to spare."""
-        if size > self.buffers[place].shape[1]:
+        if size > self._buffers[place].shape[1]:
             self._resize(place, size + size // 8 + 16)
 
     def trim(self) -> None:
@@ -56,9 +60,9 @@ class Store:
             self._resize(place, int(self.sizes[place]) * 5 // 4 + 16)
 
     def _resize(self, place: int, capacity: int) -> None:
-        cloud = self[place]
-        buffer = self.buffers[place] = np.empty((len(cloud), capacity))
-        buffer[:, : cloud.shape[1]] = cloud
+        held = self._buffers[place][:, : self.sizes[place]]
+        buffer = self._buffers[place] = np.empty((len(held), capacity))
+        buffer[:, : held.shape[1]] = held
         with self._growing:
             self.widest = max(self.widest, capacity)
         self.table[place, sweep.ADDRESS], self.table[place, sweep.CAPACITY] = buffer.ctypes.data, capacity

@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 from islandpf.arrays import Floats
 
 DOUBLE, WORD = ir.DoubleType(), ir.IntType(64)
+STACK_DOUBLES = 256
 
 
 def instruction(result: Any, *operands: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -20,6 +21,7 @@ def instruction(result: Any, *operands: Any) -> Callable[[Callable[..., Any]], C
         typed = result(*operands), lambda context, builder, signature, values: emit(builder, *values)
         # numba reads an intrinsic's number of operands off its Python signature.
         typers = {
+            0: lambda context: typed,
             1: lambda context, a: typed,
             2: lambda context, a, b: typed,
             3: lambda context, a, b, c: typed,
@@ -85,6 +87,12 @@ def choose(builder: Any, condition: Any, yes: Any, no: Any) -> Any:
 def pointer(builder: Any, address: Any) -> Any:
     """The doubles at an address."""
     return builder.inttoptr(address, DOUBLE.as_pointer())
+
+
+@instruction(types.CPointer(types.float64))
+def stack_doubles(builder: Any) -> Any:
+    """Room for `STACK_DOUBLES` doubles, until the calling function returns."""
+    return cgutils.alloca_once(builder, DOUBLE, size=STACK_DOUBLES, zfill=False)
 
 
 @instruction(types.int64, *[types.int64] * 6)

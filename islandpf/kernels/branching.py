@@ -6,47 +6,56 @@ Any other has floor(w) offspring of weight 1, and one more with probability w - 
 
 import numpy as np
 
-from islandpf.arrays import Floats, Indices
-from islandpf.kernels import maths
+from islandpf.arrays import Floats
 from islandpf.kernels.jit import helper, inline
 from islandpf.kernels.random import derive, uniform
+from islandpf.kernels.resampling import Scratch
 
 
 @inline
-def stays(log_weight: float, log_radius: float) -> bool:
+def stays(weight: float, radius: float) -> bool:
     """Whether a particle is close enough to the average weight to be left alone."""
-    return abs(log_weight) < log_radius
+    return (weight < radius) & (weight * radius > 1.0)
 
 
 @helper
-def branch_residual(log_weights: Floats, log_radius: float, key: int, offspring: Indices) -> None:
-    """Count each particle's offspring, with a uniform draw of its own."""
-    for i in range(len(log_weights)):
-        drawn = int(maths.exp(log_weights[i]) + uniform(key, i))
-        offspring[i] = 1 if stays(log_weights[i], log_radius) else drawn
+def _deal_strata(weights: Floats, scale: float, radius: float, key: int, scratch: Scratch) -> int:
+    """Number the branching particles in random order, in `scratch.spare`, and return how many there are.
 
-
-@helper
-def branch_combined(
-    log_weights: Floats, log_radius: float, key: int, offspring: Indices, spare: Floats, order: Indices
-) -> None:
-    """Count each particle's offspring, with one uniform draw from each stratum among those that branch.
-
-    The strata are dealt out at random. In their natural order, early particles would get too few.
+    In their natural order, early particles would get too few offspring.
     """
-    size, branching = len(log_weights), 0
-    for i in range(size):
+    order, swaps, branching = scratch.marks, scratch.ends, 0
+    for i in range(len(weights)):
         order[np.uint32(branching)] = i
-        branching += not stays(log_weights[i], log_radius)
-    shuffle = derive(key, -2)
+        branching += not stays(weights[i] * scale, radius)
     for k in range(branching):
-        offspring[k] = int(uniform(shuffle, k) * (k + 1))
+        swaps[k] = int(uniform(key, k) * (k + 1))
     for k in range(branching):
-        other = offspring[k]
-        order[k], order[other] = order[other], order[k]
+        order[k], order[swaps[k]] = order[swaps[k]], order[k]
     for k in range(branching):
-        spare[order[k]] = k
-    width = 1.0 / max(branching, 1)
+        scratch.spare[order[k]] = k
+    return branching
+
+
+@helper
+def branch(weights: Floats, scale: float, radius: float, combined: bool, key: int, scratch: Scratch) -> int:
+    """Fill `scratch.ends` and return the number of offspring. `scale` is 1 over the average weight.
+
+    Residual branching gives each particle a uniform draw of its own. Combined branching takes one draw
+    from each stratum.
+    """
+    ends, strata, size = scratch.ends, scratch.spare, len(weights)
+    if combined:
+        width = 1.0 / max(_deal_strata(weights, scale, radius, derive(key, -2), scratch), 1)
+        for i in range(size):
+            weight = weights[i] * scale
+            ends[i] = int(1.0 if stays(weight, radius) else weight + (strata[i] + uniform(key, i)) * width)
+    else:
+        for i in range(size):
+            weight = weights[i] * scale
+            ends[i] = int(1.0 if stays(weight, radius) else weight + uniform(key, i))
+    count = 0
     for i in range(size):
-        drawn = maths.exp(log_weights[i]) + (spare[i] + uniform(key, i)) * width
-        offspring[i] = int(1.0 if stays(log_weights[i], log_radius) else drawn)
+        count += int(ends[i])
+        ends[i] = count
+    return count

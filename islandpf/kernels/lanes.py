@@ -14,6 +14,7 @@ from islandpf.kernels.bits import DOUBLE, WORD, call_llvm, instruction
 WIDTH = 8
 _VECTOR = ir.VectorType(DOUBLE, WIDTH)
 _LANE = ir.IntType(32)
+_LENGTH, _DATA = 2, 4  # Fields of numba's array structure.
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -29,6 +30,10 @@ def _repeat(builder: Any, value: Any) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
     first = builder.insert_element(empty, value, _LANE(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_LANE, WIDTH), [0] * WIDTH))
+
+
+def _address(builder: Any, array: Any, start: Any) -> Any:
+    return builder.bitcast(builder.gep(builder.extract_value(array, _DATA), [start]), _VECTOR.as_pointer())
 
 
 def _fold(builder: Any, vector: Any, combine: Any) -> Any:
@@ -51,12 +56,17 @@ def repeat(builder: Any, value: Any) -> Any:
 @instruction(_lanes, types.float64[::1], types.int64, types.float64)
 def load(builder: Any, array: Any, start: Any, fill: Any) -> Any:
     """`array[start : start + 8]`, with `fill` in the lanes beyond the array's end."""
-    length, data = builder.extract_value(array, 2), builder.extract_value(array, 4)  # numba's array struct
+    length = builder.extract_value(array, _LENGTH)
     lane_numbers = ir.Constant(ir.VectorType(WORD, WIDTH), list(range(WIDTH)))
     inside = builder.icmp_signed("<", lane_numbers, _repeat(builder, builder.sub(length, start)))
-    address = builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
-    name = f"llvm.masked.load.v{WIDTH}f64.p0"
+    name, address = f"llvm.masked.load.v{WIDTH}f64.p0", _address(builder, array, start)
     return call_llvm(builder, name, _VECTOR, address, _LANE(8), inside, _repeat(builder, fill))
+
+
+@instruction(_lanes, types.float64[::1], types.int64)
+def load_all(builder: Any, array: Any, start: Any) -> Any:
+    """`array[start : start + 8]`, all of which must exist."""
+    return builder.load(_address(builder, array, start), align=8)
 
 
 @instruction(_lanes, _lanes, _lanes)

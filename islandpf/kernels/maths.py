@@ -1,13 +1,15 @@
 """exp, log, sin, cos and their kin as branch-free polynomials.
 
 A call into libm stops LLVM from vectorising the loop around it; these do not. Each is within 4 ulp of
-the exact value, and treats zeros, subnormals, infinities and NaN as NumPy does. The series are Taylor's,
-cut where the next term falls below 2^-52 of the result on the reduced range.
+the exact value, and treats zeros, subnormals, infinities and NaN as NumPy does.
 """
 
 import math
 
-from islandpf.kernels.bits import as_bits, as_float, choose, fma, polynomial
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from islandpf.kernels.bits import as_bits, as_float, choose, fma, polynomial, wrapping_add
 from islandpf.kernels.jit import inline
 
 # Adding 1.5 * 2^52 rounds to an integer and leaves that integer in the low bits of the sum.
@@ -19,27 +21,50 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _LN2, _LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
 _HALF_PI, _HALF_PI_REST, _HALF_PI_LAST = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 
-_EXP = tuple(1 / math.factorial(k) for k in range(13))
-_ATANH = tuple(2 / (2 * k + 1) for k in range(10))
-_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
-_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
+
+def _economised(series: list[float], low: float, high: float, terms: int) -> tuple[float, ...]:
+    """Shorten a Taylor series on an interval, by trading its last terms for Chebyshev polynomials.
+
+    The constant term is left alone, so that exp(0) and cos(0) are exactly 1.
+    """
+    rest = np.array(series[1:])
+    while len(rest) >= terms:
+        chebyshev = Chebyshev.basis(len(rest) - 1, [low, high]).convert(kind=Polynomial).coef
+        rest = (rest - rest[-1] / chebyshev[-1] * chebyshev)[:-1]
+    return (series[0], *rest.tolist())
+
+
+_EXP = _economised([1 / math.factorial(k) for k in range(14)], -_LN2 / 2, _LN2 / 2, 12)
+_ATANH = _economised([2 / (2 * k + 1) for k in range(11)], 0, 0.0295, 8)
+_SIN = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(9)], 0, 0.617, 7)
+_COS = _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, 8)
 
 LARGEST_ANGLE = 2.0**46
 """sin, cos and tan give NaN beyond this, where neighbouring doubles are a degree apart."""
 
 
 @inline
-def exp(x: float) -> float:
-    """e^x = 2^k e^r with |r| <= ln(2) / 2."""
-    x = choose(x < -746.0, -746.0, x)
-    x = choose(x > 710.0, 710.0, x)
+def _split_exp(x: float) -> tuple[int, int]:
+    """e^x = 2^k e^r with |r| <= ln(2) / 2. Return the bits of e^r, and k."""
     rounded = fma(x, 1 / _LN2, _ROUNDER)
     k = rounded - _ROUNDER
     r = fma(k, -_LN2_REST, fma(k, -_LN2, x))
-    # 2^k in two factors, because it may itself lie outside the normal range.
-    power = as_bits(rounded) - _ROUNDER_BITS
+    return as_bits(polynomial(r, _EXP)), wrapping_add(as_bits(rounded), -_ROUNDER_BITS)
+
+
+@inline
+def exp(x: float) -> float:
+    """e^x. 2^k is applied in two halves, because it may itself lie outside the normal range."""
+    bits, power = _split_exp(choose(x > 710.0, 710.0, choose(x < -746.0, -746.0, x)))
     half = power >> 1
-    return float(polynomial(r, _EXP) * as_float((half + 1023) << 52) * as_float((power - half + 1023) << 52))
+    return float(choose(x == x, as_float(bits + (half << 52)) * as_float((power - half + 1023) << 52), x))
+
+
+@inline
+def weight(log_weight: float) -> float:
+    """A quicker e^x for x <= 700. NaN, and results below 10^-304, become zero."""
+    bits, power = _split_exp(log_weight)
+    return float(choose(log_weight > -700.0, as_float(wrapping_add(bits, power << 52)), 0.0))
 
 
 @inline

@@ -9,7 +9,8 @@ import math
 from islandpf.arrays import Floats, Ints
 from islandpf.kernels import maths, random, resampling
 from islandpf.kernels.jit import helper, kernel
-from islandpf.kernels.selection import ACTION, COUNT, KEEP, LEVEL, PIVOT, RESAMPLE, SHIFT, Scratch
+from islandpf.kernels.resampling import Scratch
+from islandpf.kernels.selection import ACTION, COUNT, KEEP, LEVEL, PIVOT, RESAMPLE, SHIFT
 from islandpf.kernels.weights import MASS, PEAK, SIZE, SQUARES
 
 
@@ -63,6 +64,7 @@ def plan_exchange(
     seed: int,
     step: int,
     scratch: Scratch,
+    shares: Floats,
     plans: Floats,
     sources: Ints,
 ) -> None:
@@ -72,19 +74,20 @@ def plan_exchange(
     other slots are drawn.
     """
     islands, key = len(reports), random.key_of(seed, random.CENTRE, step, random.SELECT)
-    mass, heaviest, drawn = _totals(reports, scales)[1], 0.0, islands
+    mass, heaviest, drawn, copies = _totals(reports, scales)[1], 0.0, islands, scratch.line
     for island in range(islands):
-        heaviest = max(heaviest, scales[island] * reports[island, MASS])
+        shares[island] = scales[island] * reports[island, MASS] / mass
+        heaviest = max(heaviest, shares[island])
     for island in range(islands):
-        weight = scales[island] * reports[island, MASS]
-        sources[island] = epsilon and random.uniform(random.derive(key, -2), island) * heaviest < weight
+        sources[island] = epsilon and random.uniform(random.derive(key, -2), island) * heaviest < shares[island]
         drawn -= sources[island]
-    line, ends, copies = scratch.line[:islands], scratch.ends[:islands], scratch.spare
+    resampling.resample(scheme, shares, float(drawn), drawn, key, scratch)
     for island in range(islands):
-        line[island] = resampling.fixed_point(drawn * scales[island] * reports[island, MASS] / mass)
-    resampling.resample(scheme, line, drawn, key, ends, scratch.spare, scratch.ancestors)
-    for island in range(islands):
-        copies[island] = sources[island] + float(ends[island]) - (float(ends[island - 1]) if island else 0.0)
+        copies[island] = sources[island]
+    ancestor = 0
+    for slot in range(drawn):
+        ancestor = max(ancestor, int(scratch.marks[slot]))
+        copies[ancestor] += 1
 
     donor = 0
     for slot in range(islands):
@@ -109,9 +112,10 @@ def plan_branching(
     The average is over the initial number of particles, which pulls the population back to that number.
     """
     peak, mass = _totals(reports, scales)
-    shift, log_radius, heaviest, lightest = maths.log(particles / mass), maths.log(radius), 0, 0
+    shift, heaviest, lightest = maths.log(particles / mass), 0, 0
     for island in range(len(reports)):
-        _write(plans[island], action, peak, shift, 0.0, log_radius)
+        pivot = reports[island, PEAK] if reports[island, MASS] else peak
+        _write(plans[island], action, pivot, pivot - peak + shift, 0.0, radius)
         weight = scales[island] * reports[island, MASS]
         if weight > scales[heaviest] * reports[heaviest, MASS]:
             heaviest = island

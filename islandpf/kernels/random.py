@@ -8,7 +8,7 @@ import math
 
 from islandpf.arrays import Floats
 from islandpf.kernels import maths
-from islandpf.kernels.bits import as_float, shift_down, wrapping_add, wrapping_multiply
+from islandpf.kernels.bits import STACK_DOUBLES, as_float, shift_down, stack_doubles, wrapping_add, wrapping_multiply
 from islandpf.kernels.jit import helper, inline, kernel
 
 CENTRE = -1
@@ -45,20 +45,38 @@ def uniform(key: int, counter: int) -> float:
 
 
 @inline
-def normal_pair(key: int, pair: int) -> tuple[float, float]:
-    """Two independent standard normal draws, by Box and Muller's method. They reach 8.5 sd."""
-    radius = math.sqrt(-2.0 * maths.log_of_normal(uniform(key, 2 * pair), 0.0))
-    sine, cosine = maths.sin_cos_of_turn(uniform(key, 2 * pair + 1))
+def _box_muller(log_draw: float, draw: float) -> tuple[float, float]:
+    radius = math.sqrt(-2.0 * log_draw)
+    sine, cosine = maths.sin_cos_of_turn(draw)
     return radius * sine, radius * cosine
+
+
+@inline
+def normal(key: int, counter: int) -> float:
+    """One standard normal draw, which uses up two counters."""
+    return _box_muller(maths.log_of_normal(uniform(key, counter), 0.0), uniform(key, counter + 1))[0]
+
+
+@helper
+def _fill_normals(out: Floats, key: int, first: int) -> None:
+    """Pairs by Box and Muller's method, which reach 8.5 sd. Three short passes overlap better than one."""
+    radii, turns = stack_doubles(), stack_doubles()
+    for start in range(0, len(out), 2 * STACK_DOUBLES):
+        some = out[start : start + 2 * STACK_DOUBLES]
+        pairs, counter = len(some) // 2, first + start
+        for pair in range(pairs):
+            radii[pair], turns[pair] = uniform(key, counter + 2 * pair), uniform(key, counter + 2 * pair + 1)
+        for pair in range(pairs):
+            radii[pair] = maths.log_of_normal(radii[pair], 0.0)
+        for pair in range(pairs):
+            some[2 * pair], some[2 * pair + 1] = _box_muller(radii[pair], turns[pair])
 
 
 @helper
 def fill_noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, skip: int) -> None:
     """Fill `count` columns with the noise of particles `first` onwards (both even), from row `skip` on."""
     for row in range(len(normals)):
-        stream, out = derive(key, 2 * (skip + row)), normals[row]
-        for pair in range(count // 2):
-            out[2 * pair], out[2 * pair + 1] = normal_pair(stream, first // 2 + pair)
+        _fill_normals(normals[row][:count], derive(key, 2 * (skip + row)), first)
     for row in range(len(uniforms)):
         stream, out = derive(key, 2 * (skip + row) + 1), uniforms[row]
         for i in range(count):

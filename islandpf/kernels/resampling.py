@@ -1,7 +1,8 @@
 """Five unbiased resampling schemes, each in O(n) and free of data-dependent branches.
 
 A scheme lays the particles' expected offspring end to end on a line and throws points at it. Its result is
-`ends`: `ends[i]` counts the offspring of particles 0 to i.
+*marks*: every particle writes its number in the slot of its first offspring, where a childless one is
+overwritten by the next. A running maximum of the marks is then the ancestor of each slot.
 
 Expected offspring are summed in fixed point, as multiples of 2^-32. That sum is exact and three times
 quicker than one of doubles, a weight of zero takes up no room at all, and no particle's expectation is off
@@ -9,6 +10,7 @@ by more than 2^-33.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,37 +25,56 @@ _ONE = 2.0**32
 _FRACTION = 2**32 - 1
 
 
+class Scratch(NamedTuple):
+    """One thread's working space."""
+
+    spare: Floats
+    line: Ints
+    ends: Indices
+    """`ends[i]` counts the offspring of particles 0 to i."""
+    marks: Indices
+
+    @classmethod
+    def holding(cls, particles: int) -> "Scratch":
+        """Space for islands of up to this size."""
+        length = particles + lanes.WIDTH
+        return cls(*(np.zeros(length, kind) for kind in (float, np.int64, np.uint32, np.uint32)))  # type: ignore[arg-type]
+
+    @property
+    def room(self) -> int:
+        return len(self.spare) - lanes.WIDTH
+
+
 @inline
-def fixed_point(expected: float) -> int:
-    """An expected number of offspring, as `resample` takes it."""
+def _fixed_point(expected: float) -> int:
     return int(expected * _ONE + 0.5)
 
 
 @helper
-def ancestors_of(ends: Indices, ancestors: Indices) -> None:
-    """The parent of each offspring. `ancestors` needs one place more than there are offspring.
-
-    Every particle writes its number at its first slot, where a childless one is overwritten by the next,
-    and a running maximum fills the other slots.
-    """
-    count = np.int64(ends[-1])
-    for slot in range(count):
-        ancestors[slot] = 0
+def mark(ends: Indices, marks: Indices) -> None:
+    """The marks of these cumulative numbers of offspring."""
+    for slot in range(np.int64(ends[-1])):
+        marks[slot] = 0
     for i in range(len(ends) - 1):
-        ancestors[ends[i]] = i + 1
-    latest = np.uint32(0)
-    for slot in range(count):
-        latest = max(latest, ancestors[slot])
-        ancestors[slot] = latest
+        marks[ends[i]] = i + 1
 
 
 @helper
-def systematic(line: Ints, count: int, draw: float, ends: Indices) -> None:
-    """Points a unit apart (Carpenter, Clifford and Fearnhead 1999)."""
-    length = line[-1]
-    scale = count / length
-    for i in range(len(line)):
-        ends[i] += count if line[i] == length else min(int(line[i] * scale + draw), count)
+def systematic(weights: Floats, scale: float, count: int, draw: float, marks: Indices) -> None:
+    """Points a unit apart (Carpenter, Clifford and Fearnhead 1999).
+
+    Rounding may leave the line a little short, and the last particle then gets the last slot. So the line
+    stops at the last particle that has any weight.
+    """
+    size = len(weights)
+    while size > 1 and _fixed_point(weights[size - 1] * scale) == 0:
+        size -= 1
+    for slot in range(count):
+        marks[slot] = 0
+    position, unit = int(draw * _ONE), scale * _ONE
+    for i in range(size):
+        marks[np.uint32(position >> 32)] = i
+        position += int(weights[i] * unit + 0.5)
 
 
 @helper
@@ -69,25 +90,28 @@ def _stratified(line: Ints, count: int, key: int, ends: Indices) -> None:
 
 
 @helper
-def _multinomial(line: Ints, count: int, key: int, ends: Indices, spare: Floats, guide: Indices) -> None:
+def _multinomial(line: Ints, count: int, key: int, scratch: Scratch) -> None:
     """Independent points (Gordon, Salmond and Smith 1993), made in order from exponential gaps."""
-    points = spare[:count]
-    for k in range(count):
-        points[k] = -maths.log_of_normal(uniform(key, k), 0.0)
+    points, guide, ends = scratch.spare, scratch.marks, scratch.ends
+    for k in range(count + 1):
+        points[k] = uniform(key, k)
+    for k in range(count + 1):
+        points[k] = maths.log_of_normal(points[k], 0.0)
     span = 0.0
-    for k in range(count):
-        span += points[k]
+    for k in range(count + 1):
+        span -= points[k]
         points[k] = span
-    span -= maths.log_of_normal(uniform(key, count), 0.0)
+    for k in range(count, count + lanes.WIDTH):
+        points[k] = math.inf
 
-    # The guide gives a point just short of each unit interval, so one vector comparison ends most searches.
-    cells = count / span
-    for cell in range(count + 2):
+    # The guide counts the points before each cell, so that one comparison of eight ends most searches.
+    cells, last = 0.5 * count / span, count // 2 + 2
+    for cell in range(last):
         guide[cell] = 0
     for k in range(count):
-        guide[np.uint32(points[k] * cells) + np.uint32(1)] = k + 1
+        guide[np.uint32(points[k] * cells + 1.0)] = k + 1
     latest = np.uint32(0)
-    for cell in range(count + 2):
+    for cell in range(last):
         latest = max(latest, guide[cell])
         guide[cell] = latest
 
@@ -95,22 +119,22 @@ def _multinomial(line: Ints, count: int, key: int, ends: Indices, spare: Floats,
     scale = span / length
     for i in range(len(line)):
         position = line[i] * scale
-        below, found = np.int64(guide[np.uint32(position * cells)]), lanes.WIDTH
+        below, found = np.int64(guide[np.uint32(max(position * cells - 1e-6, 0.0))]), lanes.WIDTH
         while found == lanes.WIDTH:
-            found = lanes.count_below(lanes.load(points, below, math.inf), position)
+            found = lanes.count_below(lanes.load_all(points, below), position)
             below += found
         ends[i] += count if line[i] == length else below
 
 
 @helper
-def resample(
-    scheme: int, line: Ints, count: int, key: int, ends: Indices, spare: Floats, guide: Indices
-) -> None:
-    """Draw exactly `count` offspring. `line` holds their `fixed_point` expectations, and is used up.
-
-    `spare` and `guide` are scratch space with `count + 2` places.
-    """
-    length, certain = 0, 0
+def resample(scheme: int, weights: Floats, scale: float, count: int, key: int, scratch: Scratch) -> None:
+    """Mark exactly `count` offspring, of which a particle expects its weight times `scale`."""
+    if scheme == SYSTEMATIC:
+        systematic(weights, scale, count, uniform(key, 0), scratch.marks)
+        return
+    line, ends, length, certain = scratch.line[: len(weights)], scratch.ends[: len(weights)], 0, 0
+    for i in range(len(line)):
+        line[i], ends[i] = _fixed_point(weights[i] * scale), 0
     if scheme >= RESIDUAL:
         # The whole part of an expectation is granted outright (Liu and Chen 1998).
         for i in range(len(line)):
@@ -119,15 +143,11 @@ def resample(
             ends[i], line[i] = certain, length
     else:
         for i in range(len(line)):
-            ends[i] = 0
-        for i in range(len(line)):
             length += line[i]
             line[i] = length
-    if certain == count:
-        return
-    if scheme == SYSTEMATIC:
-        systematic(line, count, uniform(key, 0), ends)
-    elif scheme in (STRATIFIED, COMBINED):
-        _stratified(line, count - certain, key, ends)
-    else:
-        _multinomial(line, count - certain, key, ends, spare, guide)
+    if certain < count:
+        if scheme in (STRATIFIED, COMBINED):
+            _stratified(line, count - certain, key, ends)
+        else:
+            _multinomial(line, count - certain, key, scratch)
+    mark(ends, scratch.marks)

@@ -9,7 +9,7 @@ import math
 from islandpf.arrays import Floats
 from islandpf.kernels.bits import as_bits
 from islandpf.kernels.jit import helper, kernel
-from islandpf.kernels.random import derive, normal_pair, uniform
+from islandpf.kernels.random import derive, normal, uniform
 
 _SMALL = 24.0  # Below this mean or count, a direct method beats splitting.
 
@@ -21,9 +21,9 @@ def _gamma(shape: float, key: int) -> float:
     d = (shape + 1.0 if shape < 1.0 else shape) - 1.0 / 3.0
     attempt = 0
     while True:
-        z = normal_pair(key, 2 * attempt)[0]
+        z = normal(key, 3 * attempt)
         v = (1.0 + z / math.sqrt(9.0 * d)) ** 3
-        if v > 0.0 and math.log(uniform(key, 4 * attempt + 2)) < 0.5 * z * z + d * (1.0 - v + math.log(v)):
+        if v > 0.0 and math.log(uniform(key, 3 * attempt + 2)) < 0.5 * z * z + d * (1.0 - v + math.log(v)):
             return float(boost * d * v)
         attempt += 1
 

@@ -10,9 +10,11 @@ from islandpf.arrays import Floats, Indices, Ints
 from islandpf.kernels import blocks, random, weights
 from islandpf.kernels.bits import matrix_at
 from islandpf.kernels.jit import helper, kernel
-from islandpf.kernels.selection import Scratch, select
+from islandpf.kernels.resampling import Scratch
+from islandpf.kernels.selection import ACTION, KEEP, PIVOT, select
 
-NUMBER, ADDRESS, ROWS, CAPACITY, SIZE, TABLE_COLUMNS = range(6)
+NUMBER, ADDRESS, ROWS, CAPACITY, SIZE, WEIGHED, TABLE_COLUMNS = range(7)
+"""An island's buffer is a row of weights and then its cloud. If WEIGHED, that row is still up to date."""
 
 DONE = -1
 
@@ -58,21 +60,24 @@ def sweep(
     spare: Floats,
     line: Ints,
     ends: Indices,
-    ancestors: Indices,
+    marks: Indices,
 ) -> tuple[int, int]:
     """Advance the islands in rows `start` to `stop` of the table; an empty layout means no move.
 
     Return DONE, or the row at which it stopped and why: a positive number is the capacity that the island
     needs, and any other is minus the first particle of a block on which the model failed.
     """
-    scratch = Scratch(spare, line, ends, ancestors)
+    scratch = Scratch(spare, line, ends, marks)
     if len(layout):
         blocks.prepare(layout, work, shared, given)
     for row in range(start, stop):
         island = table[row]
-        cloud = matrix_at(island[ADDRESS], island[ROWS], island[CAPACITY])
+        buffer = matrix_at(island[ADDRESS], island[ROWS], island[CAPACITY])
+        cloud, linear, plan = buffer[1:], buffer[0][: island[SIZE]], plans[row]
+        if plan[ACTION] != KEEP and not island[WEIGHED]:
+            weights.exponentiate(cloud[-1], plan[PIVOT], linear)
         key = random.key_of(seed, island[NUMBER], step, 2 * purpose + random.SELECT)
-        size = select(cloud, island[SIZE], plans[row], key, scratch)
+        size = select(cloud, linear, plan, key, scratch)
         if size > island[CAPACITY]:
             return row, size
         island[SIZE] = size
@@ -83,5 +88,7 @@ def sweep(
                 return row, -first
         else:
             peak = weights.peak_of(cloud[-1][:size])
-        weights.summarise(cloud, size, peak, spare, reports[row])
+        weights.exponentiate(cloud[-1], peak, buffer[0][:size])
+        weights.summarise(cloud, buffer[0][:size], peak, reports[row])
+        island[WEIGHED] = True
     return DONE, 0

@@ -29,38 +29,42 @@ def peak_of(log_weights: Floats) -> float:
 
 
 @helper
-def _sums(weights: Floats, values: Floats, centre: float) -> tuple[float, float]:
-    """The weighted sums of the deviations from the centre, and of their squares."""
-    first, second, shift = lanes.repeat(0.0), lanes.repeat(0.0), lanes.repeat(-centre)
+def _sums(weights: Floats, values: Floats) -> tuple[float, float, float]:
+    """Of the weights, of their squares, and of the weighted values."""
+    mass, squares, weighted = lanes.repeat(0.0), lanes.repeat(0.0), lanes.repeat(0.0)
     for start in range(0, len(weights), lanes.WIDTH):
-        deviations = lanes.add(lanes.load(values, start, 0.0), shift)
-        weighted = lanes.multiply(lanes.load(weights, start, 0.0), deviations)
-        first = lanes.add(first, weighted)
-        second = lanes.add(second, lanes.multiply(weighted, deviations))
-    return lanes.total(first), lanes.total(second)
+        some = lanes.load(weights, start, 0.0)
+        mass, squares = lanes.add(mass, some), lanes.add(squares, lanes.multiply(some, some))
+        weighted = lanes.add(weighted, lanes.multiply(some, lanes.load(values[: len(weights)], start, 0.0)))
+    return lanes.total(mass), lanes.total(squares), lanes.total(weighted)
 
 
 @helper
-def summarise(cloud: Floats, size: int, peak: float, spare: Floats, report: Floats) -> None:
-    """Write the report of a cloud: a row for each component, and a last row of log-weights."""
-    for column in range(len(report)):
-        report[column] = 0.0
-    report[SIZE], report[PEAK] = size, peak
-    if not peak > -math.inf:
-        return
-    log_weights, weights = cloud[-1][:size], spare[:size]
-    for i in range(size):
-        weights[i] = maths.exp(log_weights[i] - peak)
-    mass, squares = lanes.repeat(0.0), lanes.repeat(0.0)
-    for start in range(0, size, lanes.WIDTH):
-        some = lanes.load(weights, start, 0.0)
-        mass, squares = lanes.add(mass, some), lanes.add(squares, lanes.multiply(some, some))
-    report[MASS], report[SQUARES] = lanes.total(mass), lanes.total(squares)
+def _spread(weights: Floats, values: Floats, mean: float) -> float:
+    """A second pass, because a single one loses the sd of a state that is far from zero."""
+    spread, shift = lanes.repeat(0.0), lanes.repeat(-mean)
+    for start in range(0, len(weights), lanes.WIDTH):
+        deviations = lanes.add(lanes.load(values[: len(weights)], start, 0.0), shift)
+        weighted = lanes.multiply(lanes.load(weights, start, 0.0), deviations)
+        spread = lanes.add(spread, lanes.multiply(weighted, deviations))
+    return float(lanes.total(spread))
+
+
+@helper
+def exponentiate(log_weights: Floats, peak: float, weights: Floats) -> None:
+    """Fill the weights."""
+    for i in range(len(weights)):
+        weights[i] = maths.weight(log_weights[i] - peak)
+
+
+@helper
+def summarise(rows: Floats, weights: Floats, peak: float, report: Floats) -> None:
+    """Write the report on as many of the rows as it has room for."""
+    report[SIZE], report[PEAK] = len(weights), peak
     for row in range((len(report) - MOMENTS) // 2):
-        # Two passes, because a single one loses the sd of a state that is far from zero.
-        values = cloud[row][:size]
-        mean = _sums(weights, values, 0.0)[0] / report[MASS]
-        report[MOMENTS + 2 * row], report[MOMENTS + 2 * row + 1] = mean, _sums(weights, values, mean)[1]
+        report[MASS], report[SQUARES], weighted = _sums(weights, rows[row])
+        mean = weighted / report[MASS] if report[MASS] else 0.0
+        report[MOMENTS + 2 * row], report[MOMENTS + 2 * row + 1] = mean, _spread(weights, rows[row], mean)
 
 
 @kernel
