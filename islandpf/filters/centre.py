@@ -26,6 +26,9 @@ class Tally(msgspec.Struct):
     collapses: int = 0
     warnings: list[str] = []
 
+    def copy(self) -> "Tally":
+        return msgspec.structs.replace(self, warnings=list(self.warnings))
+
     def count(self, report: Report) -> Floats:
         """Take note of a round, and return its rows."""
         self.rounds += 1

@@ -1,13 +1,13 @@
 """The threads of one process."""
 
 import itertools
-import os
 import threading
 from collections.abc import Callable
 from concurrent import futures
 
 import numpy as np
 
+from islandpf import machine
 from islandpf.arrays import Ints
 from islandpf.errors import InputError
 from islandpf.kernels.resampling import Scratch
@@ -18,16 +18,11 @@ _WORTH_A_THREAD = 20_000
 """Waking a thread takes about as long as moving this many particles."""
 
 
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Crew:
     """Shares out islands among threads. No result depends on how."""
 
     def __init__(self, threads: int | None = None) -> None:
-        self.threads = available_cores() if threads is None else threads
+        self.threads = machine.cores() if threads is None else threads
         if not 1 <= self.threads <= MAX_THREADS:
             raise InputError(f"threads must be between 1 and {MAX_THREADS}, not {threads}")
         self._helpers = futures.ThreadPoolExecutor(self.threads - 1, "islandpf") if self.threads > 1 else None

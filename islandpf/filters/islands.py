@@ -61,6 +61,12 @@ class Islands:
     def check(self) -> None:
         """Raise a `ModelError` if the model lacks something that the method needs."""
 
+    def prepare(self) -> None:
+        """Compile now, so that no step is timed with it."""
+        for program in self.programs:
+            program.workspace()
+        self.sweep(Order("settle", 0, np.zeros(0)), np.zeros((len(self.store), selection.PLAN_COLUMNS)), None, only=0)
+
     def pack(self, order: Order) -> Parcels:
         """The parcel of each route that starts here. Unless a method says otherwise, the whole island."""
         sources = {route.source for route in order.routes if route.source in self.numbers}

@@ -97,4 +97,4 @@ def _options(method: str, given: Mapping[str, Any]) -> dict[str, Option]:
 
 def bytes_held(signature: Signature, settings: Settings) -> int:
     """The size of all the islands at the start."""
-    return 8 * settings.particles * (METHODS[settings.method].islands.rows_carried(signature, settings) + 1)
+    return 8 * settings.particles * (METHODS[settings.method].islands.rows_carried(signature, settings) + 2)

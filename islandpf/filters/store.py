@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.errors import ClusterError
 from islandpf.kernels import sweep
 
 
@@ -39,6 +40,8 @@ class Store:
         return self._buffers[place][1:]
 
     def __setitem__(self, place: int, cloud: Floats) -> None:
+        if cloud.ndim != 2 or len(cloud) != len(self[place]):
+            raise ClusterError("an island arrived in the wrong shape; run the same release on every machine")
         self.sizes[place] = 0
         self.extend(place, cloud)
 

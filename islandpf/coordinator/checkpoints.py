@@ -1,0 +1,90 @@
+"""Snapshots of a stream between two steps. They only shorten a replay: the journal is the record.
+
+A file is `IPFCKPT`, a version byte, a SHA-256 of the rest, and the frames of a `Checkpoint`, each after its
+length in 8 bytes. It is named by the stream's number, never by its name.
+"""
+
+import hashlib
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import msgspec
+
+from islandpf.arrays import Floats
+from islandpf.filters.loop import Bookmark
+from islandpf.protocol.framing import Decoder, Frame, Malformed, encode
+
+log = logging.getLogger("islandpf")
+
+FORMAT = 1
+_MAGIC = b"IPFCKPT" + bytes([FORMAT])
+_KEPT = 2
+
+
+class Checkpoint(msgspec.Struct, frozen=True):
+    bookmark: Bookmark
+    clouds: Sequence[Floats]
+
+
+_decode: Decoder[Checkpoint] = Decoder(Checkpoint)
+
+
+class Checkpoints:
+    """One stream's: in a folder if there is one, else the latest alone in memory."""
+
+    def __init__(self, folder: Path | None, stream: int) -> None:
+        self._folder, self._stem = folder, f"checkpoint-{stream}"
+        self._frames: list[Frame] = []
+
+    def _files(self) -> list[Path]:
+        """The newest first."""
+        return sorted(self._folder.glob(f"{self._stem}-*.ipf"), reverse=True) if self._folder else []
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Raises OSError if the disk will not have it, and leaves the earlier ones whole."""
+        frames = encode(checkpoint)
+        if self._folder is None:
+            self._frames = [bytes(frame) for frame in frames]
+            return
+        parts = [part for frame in frames for part in (len(frame).to_bytes(8, "little"), frame)]
+        digest = hashlib.sha256()
+        for part in parts:
+            digest.update(part)
+        draft = self._folder / f"{self._stem}.draft"
+        try:
+            with draft.open("wb") as file:
+                file.writelines([_MAGIC, digest.digest(), *parts])
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._folder / f"{self._stem}-{checkpoint.bookmark.tally.steps:012d}.ipf")
+        finally:
+            draft.unlink(missing_ok=True)
+        for old in self._files()[_KEPT:]:
+            old.unlink()
+
+    def latest(self) -> Checkpoint | None:
+        """The newest that is whole."""
+        if self._frames:
+            return _decode(self._frames)
+        for path in self._files():
+            try:
+                return _decode(list(_frames_in(memoryview(path.read_bytes()))))
+            except (OSError, Malformed) as fault:
+                log.warning("%s cannot be used (%s); replaying from further back", path.name, fault)
+        return None
+
+    def remove(self) -> None:
+        for path in self._files():
+            path.unlink()
+
+
+def _frames_in(data: memoryview) -> Iterator[Frame]:
+    magic, digest, rest = data[:8], data[8:40], data[40:]
+    if magic != _MAGIC or hashlib.sha256(rest).digest() != digest:
+        raise Malformed("it is torn, or from a later release")
+    while rest:
+        end = 8 + int.from_bytes(rest[:8], "little")
+        yield rest[8:end]
+        rest = rest[end:]

@@ -1,0 +1,218 @@
+"""The coordinator's answers to clients."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from islandpf.coordinator.checkpoints import Checkpoints
+from islandpf.coordinator.journal import Entry, Journal
+from islandpf.coordinator.roster import Roster
+from islandpf.coordinator.stream import Stream
+from islandpf.errors import ClusterError, InputError, unknown
+from islandpf.filters.centre import Tally
+from islandpf.models.blueprint import Blueprint
+from islandpf.protocol import messages as m
+from islandpf.protocol.traffic import Totals, Wire
+
+log = logging.getLogger("islandpf")
+
+MAX_STREAMS = 256
+ABANDONED_AFTER = 900.0
+"""Seconds after its client has gone, at which a stream is closed on the client's behalf."""
+
+_GATHER = 0.05  # Results are held back this long while more are coming, to save messages.
+_HOLD = 1.0  # A Sync is answered by then in any case, which shows the client that we are alive.
+
+
+@dataclass
+class _Client:
+    """The writer of a stream, and the Sync that it is waiting on."""
+
+    identity: bytes
+    seen: float
+    sync: m.Sync | None = None
+    notice: str = ""
+
+
+class Desk:
+    """`reply` sends an answer to a client, and says whether the client is still connected."""
+
+    def __init__(self, folder: Path | None, roster: Roster, reply: Callable[[bytes, m.Answer], bool]) -> None:
+        self._folder, self._roster, self._reply = folder, roster, reply
+        self._journal = Journal(folder)
+        self.streams: dict[str, Stream] = {}
+        self._clients: dict[str, _Client] = {}
+        for entry in self._journal.entries():
+            self._add(entry)
+            self._clients[entry.name] = _Client(b"?", time.monotonic())
+
+    def _add(self, entry: Entry) -> Stream:
+        stream = Stream(entry, self._journal, Checkpoints(self._folder, entry.id), self._roster)
+        self.streams[entry.name] = stream
+        return stream
+
+    def _find(self, name: str, writer: int | None = None) -> Stream:
+        if name not in self.streams:
+            if writer is not None:
+                raise ClusterError(
+                    f"stream {name!r} is gone: it was removed, or the coordinator restarted without --state; "
+                    "submit it again from the start"
+                )
+            raise unknown("stream", name, self.streams)
+        if writer not in (None, self.streams[name].writer):
+            raise ClusterError(f"another client has taken over stream {name!r}; give each its own --stream")
+        return self.streams[name]
+
+    def serve(self, identity: bytes, request: m.Open | m.Sync | m.Close | m.Fetch | m.Remove) -> m.Answer | None:
+        """The answer, unless it is to come later."""
+        match request:
+            case m.Open():
+                return self._open(identity, request)
+            case m.Sync():
+                self._sync(identity, request)
+                return None
+            case m.Fetch():
+                stream = self._find(request.stream)
+                givens, labels, rows = stream.ledger.page(request.first)
+                job, totals = stream.job, stream.ledger.totals
+                return m.Fetched(job=job, columns=stream.columns, givens=givens, labels=labels, rows=rows, totals=totals)
+            case m.Remove():
+                self._remove(self._find(request.stream))
+            case m.Close() if request.stream in self.streams:
+                self._close(self._find(request.stream, request.writer))
+        return m.Agreed()
+
+    def _open(self, identity: bytes, request: m.Open) -> m.Opened:
+        job, stream = request.job.checked(), self.streams.get(request.stream)
+        if stream is None:
+            if len(self.streams) >= MAX_STREAMS:
+                raise ClusterError(f"a coordinator keeps {MAX_STREAMS} streams; free one with `islandpf remove`")
+            totals = Totals(Tally(), Wire())
+            stream = self._add(self._journal.create(request.stream, job, request.temporary, request.writer, totals))
+            notice = stream.reopen(request.min_workers)
+            if shortage := stream.shortage():
+                self._remove(stream)
+                raise shortage
+        else:
+            if request.any_seed:
+                settings = msgspec.structs.replace(job.settings, seed=stream.job.settings.seed)
+                job = msgspec.structs.replace(job, settings=settings)
+            if differences := stream.job.differences(job):
+                raise InputError(
+                    f"stream {request.stream!r} exists with other settings ({'; '.join(differences)}); "
+                    "use those, or another name"
+                )
+            self._journal.set_writer(stream.entry.id, request.writer)
+            stream.writer, notice = request.writer, stream.reopen(request.min_workers)
+        self._clients[request.stream] = _Client(identity, time.monotonic())
+        stream.proceed()
+        return m.Opened(job=stream.job, columns=stream.columns, clock=stream.ledger.clock, notice=notice)
+
+    def _sync(self, identity: bytes, sync: m.Sync) -> None:
+        stream = self._find(sync.stream, sync.writer)
+        if stream.failure is None:
+            stream.ledger.accept(sync)
+        if sync.settle:
+            stream.settle()
+        before = self._clients.get(sync.stream)
+        self._clients[sync.stream] = _Client(identity, time.monotonic(), sync, before.notice if before else "")
+        stream.proceed()
+        self.update(stream)
+
+    def update(self, stream: Stream) -> None:
+        """Answer the stream's waiting client, if there is enough to tell."""
+        client, ledger = self._clients.get(stream.entry.name), stream.ledger
+        if client is None or client.sync is None:
+            return
+        sync, waited = client.sync, time.monotonic() - client.seen
+        finished = stream.settled if sync.settle else ledger.done == ledger.accepted
+        news = ledger.done > sync.wanted and waited > _GATHER
+        if finished or news or stream.failure or stream.notice != client.notice or waited > _HOLD:
+            rows = ledger.results(sync.wanted)
+            progress = m.Progress(
+                request=sync.request,
+                accepted=ledger.accepted,
+                rows=rows,
+                totals=ledger.totals,
+                settled=stream.settled,
+                notice=stream.notice,
+                failure=stream.failure if sync.wanted + len(rows) >= ledger.done else None,
+            )
+            client.sync, client.notice = None, stream.notice
+            self._reply(client.identity, progress)
+
+    def _close(self, stream: Stream) -> None:
+        if stream.entry.temporary:
+            self._remove(stream)
+        else:
+            self._clients.pop(stream.entry.name, None)
+            stream.park()
+
+    def _remove(self, stream: Stream) -> None:
+        self._journal.remove(stream.entry.id)
+        stream.halt()
+        stream.checkpoints.remove()
+        del self.streams[stream.entry.name]
+        client = self._clients.pop(stream.entry.name, None)
+        if client is not None and client.sync is not None:
+            gone = m.Failure("cluster", f"stream {stream.entry.name!r} was removed; submit it again from the start")
+            self._reply(client.identity, m.Refused(request=client.sync.request, failure=gone))
+
+    def review(self) -> None:
+        """Write results, answer those who have waited long enough, and close what has been abandoned."""
+        for name, stream in list(self.streams.items()):
+            self.update(stream)
+            client = self._clients.get(name)
+            try:
+                stream.ledger.flush()
+                if client is not None and time.monotonic() - client.seen > ABANDONED_AFTER:
+                    client.seen = time.monotonic()
+                    if not self._reply(client.identity, m.Agreed(request=2**62)):
+                        self._close(stream)
+            except ClusterError as fault:  # The client hears of it when its next rows are refused.
+                log.debug("%s", fault)
+
+    def status(self, public: bool) -> m.Status:
+        held = [stream.deployment.placement for stream in self.streams.values() if stream.deployment]
+        workers = tuple(
+            m.WorkerStatus(
+                *(w.hello.name, w.hello.address, w.hello.threads, w.hello.memory, w.speed),
+                islands=sum(placement.get(w, 0) for placement in held),
+            )
+            for w in self._roster
+        )
+        streams = tuple(_status_of(stream) for stream in self.streams.values())
+        return m.Status(public=public, durable=self._folder is not None, workers=workers, streams=streams)
+
+    def close(self) -> None:
+        try:
+            for stream in self.streams.values():
+                stream.ledger.flush()
+        finally:
+            self._journal.close()
+
+
+def _status_of(stream: Stream) -> m.StreamStatus:
+    ledger, settings, totals = stream.ledger, stream.job.settings, stream.ledger.totals
+    behind = ledger.done < ledger.accepted
+    state = "failed" if stream.failure else "idle" if not behind else "running" if stream.deployment else "waiting"
+    placement = stream.deployment.placement if stream.deployment else {}
+    return m.StreamStatus(
+        name=stream.entry.name,
+        state=state,
+        model=stream.job.title,
+        method=settings.method,
+        compiled=isinstance(stream.job.model, Blueprint),
+        particles=settings.particles,
+        islands=settings.islands,
+        placement={member.hello.name: count for member, count in placement.items()},
+        accepted=ledger.accepted,
+        steps=ledger.done,
+        rate=ledger.done / totals.seconds if totals.seconds else 0.0,
+        loglik=totals.tally.loglik,
+        traffic=totals.traffic,
+    )

@@ -1,0 +1,151 @@
+"""The record of every stream's job, observations and results, in SQLite."""
+
+import contextlib
+import sqlite3
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import ClusterError
+from islandpf.protocol.job import Job
+from islandpf.protocol.traffic import Totals
+
+FORMAT = 1
+
+# Jobs and totals are msgpack; `given` and `result` are little-endian doubles.
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE streams (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE, job BLOB NOT NULL,
+    temporary INTEGER NOT NULL, writer INTEGER NOT NULL, totals BLOB NOT NULL
+);
+CREATE TABLE rows (
+    stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, step INTEGER NOT NULL,
+    label TEXT NOT NULL, given BLOB NOT NULL, result BLOB, PRIMARY KEY (stream, step)
+) WITHOUT ROWID;
+CREATE TABLE set_aside (
+    stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, step INTEGER NOT NULL,
+    label TEXT NOT NULL, given BLOB NOT NULL
+);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class Entry(NamedTuple):
+    """A stream as the journal has it. Its results are those of the first `totals.tally.steps` rows."""
+
+    id: int
+    name: str
+    job: Job
+    temporary: bool
+    writer: int
+    totals: Totals
+
+
+class Journal:
+    """With a folder, a change is on the disk when its method returns.
+
+    Without one, SQLite spills to a temporary file, so that memory stays flat all the same.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self._where = str(folder or "the temporary folder")
+        try:
+            if folder is not None:
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._db = sqlite3.connect(folder / "journal.sqlite" if folder else "", timeout=2.0)
+            # The exclusive lock keeps a second coordinator out, and dies with the process.
+            self._db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA foreign_keys = ON;")
+            (version,) = self._db.execute("PRAGMA user_version").fetchone()
+            if version > FORMAT:
+                raise ClusterError(f"the state in {folder} is from a later release; upgrade islandpf")
+            if folder is not None:
+                self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+            self._db.executescript(_SCHEMA if version == 0 else "BEGIN EXCLUSIVE; COMMIT;")
+        except (OSError, sqlite3.Error) as fault:
+            locked = "locked" in str(fault)
+            mend = "another coordinator is using it" if locked else "check the folder, or choose another"
+            raise ClusterError(f"cannot open the state in {self._where} ({fault}); {mend}") from None
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._db:
+                yield self._db
+        except sqlite3.OperationalError as fault:
+            raise ClusterError(
+                f"the coordinator cannot write to {self._where} ({fault}); free some space there"
+            ) from None
+
+    def entries(self) -> list[Entry]:
+        decode = msgspec.msgpack.decode
+        return [
+            Entry(id, name, decode(job, type=Job), bool(temporary), writer, decode(totals, type=Totals))
+            for id, name, job, temporary, writer, totals in self._db.execute("SELECT * FROM streams ORDER BY id")
+        ]
+
+    def create(self, name: str, job: Job, temporary: bool, writer: int, totals: Totals) -> Entry:
+        values = name, msgspec.msgpack.encode(job), temporary, writer, msgspec.msgpack.encode(totals)
+        with self._writing() as db:
+            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?)", values).lastrowid
+        assert id is not None
+        return Entry(id, name, job, temporary, writer, totals)
+
+    def remove(self, stream: int) -> None:
+        with self._writing() as db:
+            db.execute("DELETE FROM streams WHERE id = ?", (stream,))
+
+    def set_writer(self, stream: int, writer: int) -> None:
+        with self._writing() as db:
+            db.execute("UPDATE streams SET writer = ? WHERE id = ?", (writer, stream))
+
+    def accept(self, stream: int, first: int, labels: Sequence[str], givens: Floats) -> None:
+        rows = enumerate(zip(labels, givens.astype("<f8", copy=False), strict=True), first)
+        with self._writing() as db:
+            values = ((stream, step, label, given.tobytes()) for step, (label, given) in rows)
+            db.executemany("INSERT INTO rows VALUES (?, ?, ?, ?, NULL)", values)
+
+    def record(self, stream: int, results: Sequence[Floats], totals: Totals) -> None:
+        """Store the results that lead up to these totals."""
+        rows = enumerate(results, totals.tally.steps - len(results))
+        with self._writing() as db:
+            values = ((result.astype("<f8", copy=False).tobytes(), stream, step) for step, result in rows)
+            db.executemany("UPDATE rows SET result = ? WHERE stream = ? AND step = ?", values)
+            db.execute("UPDATE streams SET totals = ? WHERE id = ?", (msgspec.msgpack.encode(totals), stream))
+
+    def set_aside(self, stream: int, first: int) -> None:
+        """Take the observations from a step on out of the stream, without losing them."""
+        which = "FROM rows WHERE stream = ? AND step >= ?"
+        with self._writing() as db:
+            db.execute(f"INSERT INTO set_aside SELECT stream, step, label, given {which}", (stream, first))
+            db.execute(f"DELETE {which}", (stream, first))
+
+    def last_given(self, stream: int) -> Floats | None:
+        query = "SELECT given FROM rows WHERE stream = ? ORDER BY step DESC LIMIT 1"
+        found = self._db.execute(query, (stream,)).fetchone()
+        return None if found is None else np.frombuffer(found[0], "<f8")
+
+    def _column(self, column: str, stream: int, steps: range) -> list[bytes]:
+        query = f"SELECT {column} FROM rows WHERE stream = ? AND step >= ? AND step < ? ORDER BY step"
+        return [value for (value,) in self._db.execute(query, (stream, steps.start, steps.stop))]
+
+    def _matrix(self, column: str, stream: int, steps: range) -> Floats:
+        data = bytearray().join(self._column(column, stream, steps))
+        return np.frombuffer(data, "<f8").reshape(len(steps), len(data) // 8 // max(len(steps), 1))
+
+    def givens(self, stream: int, steps: range) -> Floats:
+        return self._matrix("given", stream, steps)
+
+    def results(self, stream: int, steps: range) -> Floats:
+        return self._matrix("result", stream, steps)
+
+    def labels(self, stream: int, steps: range) -> tuple[str, ...]:
+        return tuple(map(str, self._column("label", stream, steps)))
+
+    def close(self) -> None:
+        self._db.close()

@@ -1,0 +1,94 @@
+"""A stream's observations and results."""
+
+import copy
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.coordinator.journal import Entry, Journal
+from islandpf.errors import ClusterError, InputError
+from islandpf.filters.centre import Tally
+from islandpf.filters.loop import Clock
+from islandpf.models.model import INDEX, TIME
+from islandpf.protocol.messages import WINDOW, Sync
+
+_BYTES_AT_ONCE = 8 << 20
+
+
+class Ledger:
+    """An observation is journalled before it is acknowledged. A result can wait: a replay gives it again."""
+
+    def __init__(self, journal: Journal, entry: Entry, columns: int) -> None:
+        self.totals = entry.totals
+        """As of the latest result. They do not go back during a replay."""
+        self._journal, self._id, self._signature = journal, entry.id, entry.job.signature
+        self._unwritten: list[Floats] = []
+        self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.given_width))), 1)
+        self.clock = self._read_clock()
+
+    def _read_clock(self) -> Clock:
+        last = self._journal.last_given(self._id)
+        return Clock() if last is None else Clock(int(last[INDEX]) + 1, float(last[TIME]))
+
+    @property
+    def accepted(self) -> int:
+        return self.clock.count
+
+    @property
+    def done(self) -> int:
+        return self.totals.tally.steps
+
+    def accept(self, sync: Sync) -> None:
+        """Journal the rows that are new, as far as there is room. The client offers the rest again."""
+        width = self._signature.given_width - 2
+        if not len(sync.rows):
+            return
+        if sync.rows.shape[1:] != (width,) or len(sync.labels) not in (0, len(sync.rows)):
+            raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
+        if sync.first > self.accepted:
+            raise ClusterError(f"the stream has {self.accepted} rows, not {sync.first}; go on from there")
+        new = slice(self.accepted - sync.first, max(self.done + WINDOW - sync.first, 0))
+        clock = copy.copy(self.clock)
+        givens, error = clock.stamp(self._signature, sync.rows[new])
+        if error is not None:
+            raise error
+        if len(givens):
+            self._journal.accept(self._id, self.accepted, sync.labels[new] or [""] * len(givens), givens)
+            self.clock = clock
+
+    def givens(self, first: int) -> Floats:
+        """Some of the accepted steps' numbers."""
+        return self._journal.givens(self._id, range(first, min(self.accepted, first + self._most)))
+
+    def note(self, tally: Tally, result: Floats | None = None) -> None:
+        """Take the tally after a step or a settling, unless that was a replay."""
+        if tally.steps == self.done + (result is not None):
+            self.totals.tally = tally.copy()
+            if result is not None:
+                self._unwritten.append(result)
+
+    def flush(self, totals_too: bool = False) -> None:
+        if self._unwritten or totals_too:
+            self._journal.record(self._id, self._unwritten, self.totals)
+            self._unwritten = []
+
+    def results(self, first: int) -> Floats:
+        """Some of the results, from this row on."""
+        written = self.done - len(self._unwritten)
+        if first < written:
+            return self._journal.results(self._id, range(first, min(written, first + self._most)))
+        recent = self._unwritten[first - written :][: self._most]
+        return np.array(recent) if recent else np.zeros((0, 0))
+
+    def page(self, first: int) -> tuple[Floats, tuple[str, ...], Floats]:
+        """Some results, after their steps' numbers and labels."""
+        results = self.results(first)
+        steps = range(first, first + len(results))
+        return self._journal.givens(self._id, steps), self._journal.labels(self._id, steps), results
+
+    def set_aside_rest(self) -> int:
+        """Drop the observations that have no result from the stream, and return how many they are."""
+        count = self.accepted - self.done
+        self._journal.set_aside(self._id, self.done)
+        self.clock = self._read_clock()
+        return count

@@ -1,0 +1,89 @@
+"""The workers that are alive."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from islandpf.protocol.framing import encode, size_of
+from islandpf.protocol.messages import Hello, Message, Ping, Welcome
+from islandpf.protocol.network import Socket, send
+
+log = logging.getLogger("islandpf")
+
+MAX_WORKERS = 4096
+
+
+@dataclass(eq=False)
+class Member:
+    """One stay of one worker. If it is given up and comes back, it is a new member."""
+
+    identity: bytes
+    hello: Hello
+    speed: float
+    """In threads of an average machine."""
+    heard: float = field(default_factory=time.monotonic)
+    reachable: bool = True
+    held: dict[int, int] = field(default_factory=dict)
+    """The bytes of particles that it holds, by epoch."""
+
+    def used(self, besides: int | None = None) -> int:
+        return sum(size for epoch, size in self.held.items() if epoch != besides)
+
+
+class Roster:
+    """`changed` is called after each arrival and each loss."""
+
+    def __init__(self, router: Socket, timeout: float, changed: Callable[[], None]) -> None:
+        self.timeout, self._router, self._changed = timeout, router, changed
+        self._by_identity: dict[bytes, Member] = {}
+        self._by_token: dict[int, Member] = {}
+
+    def __iter__(self) -> Iterator[Member]:
+        return iter(self._by_identity.values())
+
+    def __len__(self) -> int:
+        return len(self._by_identity)
+
+    def __contains__(self, member: Member) -> bool:
+        return self._by_identity.get(member.identity) is member
+
+    def find(self, identity: bytes) -> Member | None:
+        return self._by_identity.get(identity)
+
+    def tell(self, member: Member, message: Message) -> int:
+        """Send a message and return its size. If it cannot be sent, the next `review` gives the member up."""
+        frames = encode(message)
+        member.reachable = member.reachable and send(self._router, [member.identity, *frames])
+        return size_of(frames)
+
+    def greet(self, identity: bytes, hello: Hello) -> None:
+        if identity in self._by_identity:
+            self.beat(hello.token)
+            return
+        if before := self._by_token.get(hello.token):
+            self.dismiss(before, "its connection broke")  # Messages may have been lost with it.
+        member = Member(identity, hello, float(hello.threads))
+        if len(self) < MAX_WORKERS and self.tell(member, Welcome(timeout=self.timeout)) and member.reachable:
+            self._by_identity[identity] = self._by_token[hello.token] = member
+            log.info("worker %s joined with %d thread(s)", hello.name, hello.threads)
+            self._changed()
+
+    def beat(self, token: int) -> None:
+        if member := self._by_token.get(token):
+            member.heard = time.monotonic()
+
+    def dismiss(self, member: Member, reason: str) -> None:
+        del self._by_identity[member.identity], self._by_token[member.hello.token]
+        log.info("worker %s is gone: %s", member.hello.name, reason)
+        self._changed()
+
+    def review(self, deaf_for: float) -> None:
+        """Give up the workers that are silent, not counting the time for which we were too busy to listen."""
+        for member in list(self):
+            member.heard += deaf_for
+            self.tell(member, Ping())
+            if not member.reachable:
+                self.dismiss(member, "its connection closed")
+            elif time.monotonic() - member.heard > self.timeout:
+                self.dismiss(member, f"silent for {self.timeout:g} s")

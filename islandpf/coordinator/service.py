@@ -1,0 +1,91 @@
+"""The coordinator's process: one socket, one thread, and a loop that never waits on any one peer."""
+
+import logging
+import time
+from pathlib import Path
+
+import msgspec
+import zmq
+
+from islandpf.coordinator.desk import Desk
+from islandpf.coordinator.roster import Roster
+from islandpf.errors import Error, InputError
+from islandpf.protocol import messages as m
+from islandpf.protocol.addresses import Address
+from islandpf.protocol.framing import Decoder, encode, size_of
+from islandpf.protocol.network import Network, receive, send
+
+log = logging.getLogger("islandpf")
+
+TIMEOUT = 10.0
+"""Seconds of silence after which a worker is given up."""
+
+_TICK = 0.2
+
+_decode: Decoder[m.ForCoordinator] = Decoder(m.ForCoordinator)
+
+
+class Coordinator:
+    def __init__(self, network: Network, bind: Address, state: Path | None = None, timeout: float = TIMEOUT) -> None:
+        if not 1 <= timeout <= 3600:
+            raise InputError(f"the timeout must be from 1 to 3600 seconds, not {timeout:g}")
+        self._router, self.address = network.listen(zmq.ROUTER, bind)
+        self._roster = Roster(self._router, timeout, self._workers_changed)
+        self._desk = Desk(state, self._roster, self._reply)
+
+    def serve(self) -> None:
+        """Returns only by an exception, such as KeyboardInterrupt."""
+        poller, reviewed = zmq.Poller(), time.monotonic()
+        poller.register(self._router, zmq.POLLIN)
+        try:
+            while True:
+                if poller.poll(int(1000 * _TICK)):
+                    identity, *frames = receive(self._router)
+                    self._read(bytes(identity), frames)
+                if (elapsed := time.monotonic() - reviewed) >= _TICK:
+                    reviewed += elapsed
+                    self._roster.review(deaf_for=max(elapsed - 2 * _TICK, 0.0))
+                    self._desk.review()
+        finally:
+            self._desk.close()
+
+    def _read(self, identity: bytes, frames: list[memoryview]) -> None:
+        message = None
+        try:
+            message = _decode(frames)
+            if not isinstance(message, m.Call):
+                self._from_worker(identity, message, size_of(frames))
+                return
+            if isinstance(message, m.Inquire):
+                answer: m.Answer | None = self._desk.status(public=not self.address.is_loopback)
+            else:
+                answer = self._desk.serve(identity, message)
+        except Exception as fault:  # No message may stop the process.
+            log.log(logging.DEBUG if isinstance(fault, Error) else logging.ERROR, "refused a message: %r", fault)
+            answer = m.Refused(failure=m.Failure.of(fault))
+        if answer is not None:
+            self._reply(identity, msgspec.structs.replace(answer, request=getattr(message, "request", 0)))
+
+    def _from_worker(
+        self, identity: bytes, message: m.Hello | m.Beat | m.Goodbye | m.Done | m.Waiting | m.Failed, size: int
+    ) -> None:
+        member = self._roster.find(identity)
+        if isinstance(message, m.Task):
+            for stream in self._desk.streams.values():
+                if member and stream.deployment and stream.deployment.epoch == message.epoch:
+                    stream.hear(member, message, size)
+                    self._desk.update(stream)
+        elif isinstance(message, m.Beat):
+            self._roster.beat(message.token)
+        elif isinstance(message, m.Hello):
+            Address.parse(message.address)
+            self._roster.greet(identity, message)
+        elif member:
+            self._roster.dismiss(member, "it was stopped")
+
+    def _workers_changed(self) -> None:
+        for stream in self._desk.streams.values():
+            stream.workers_changed()
+
+    def _reply(self, identity: bytes, answer: m.Answer) -> bool:
+        return send(self._router, [identity, *encode(answer)])

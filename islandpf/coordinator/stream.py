@@ -1,0 +1,226 @@
+"""One stream's life on the workers.
+
+Whatever goes wrong, the answer is the same: end the deployment, load the last checkpoint onto the workers
+that there are, and replay the journal. Islands interact, so all of them go back; and since every draw is
+keyed by island and step, the replay gives the same bits.
+"""
+
+import logging
+import time
+
+import numpy as np
+
+from islandpf import machine
+from islandpf.arrays import Floats
+from islandpf.coordinator import placement
+from islandpf.coordinator.checkpoints import Checkpoint, Checkpoints
+from islandpf.coordinator.deployment import Deployment, Waits
+from islandpf.coordinator.journal import Entry, Journal
+from islandpf.coordinator.ledger import Ledger
+from islandpf.coordinator.roster import Member, Roster
+from islandpf.errors import ClusterError, Error
+from islandpf.filters.loop import Run, at_row
+from islandpf.filters.methods import bytes_held
+from islandpf.protocol import messages as m
+
+log = logging.getLogger("islandpf")
+
+_PACE = 30
+"""Between checkpoints, the stream filters for this many times as long as the last one took."""
+_LEAST_BETWEEN = 0.5
+_GUESSED_BYTES_A_SECOND = 1e8
+_REVIEW_EVERY = 2.0
+
+
+class Stream:
+    def __init__(self, entry: Entry, journal: Journal, checkpoints: Checkpoints, roster: Roster) -> None:
+        self.entry, self.job, self.writer = entry, entry.job, entry.writer
+        self.columns = Run(self.job.signature, self.job.settings).columns
+        self.ledger, self.checkpoints = Ledger(journal, entry, len(self.columns)), checkpoints
+        self.deployment: Deployment | None = None
+        self.failure: m.Failure | None = None
+        self.notice = ""
+        self._roster, self._min_workers = roster, 1
+        self._life: Waits[None] | None = None
+        self._unfit: dict[Member, m.Failure] = {}
+        self._bytes = bytes_held(self.job.signature, self.job.settings)
+        self._island_bytes = -(-self._bytes // self.job.settings.islands)
+        # A checkpoint passes through this process, in up to three copies.
+        self._saves = 3 * self._bytes < machine.memory()
+        self._save_seconds, self._unsaved_seconds = self._bytes / _GUESSED_BYTES_A_SECOND, 0.0
+        self._review_at, self._stalls = 0.0, 0
+        self._filtering: int | None = None
+        self._settle = self._park = False
+        self._settled_at = 0
+
+    # What clients ask for.
+
+    def reopen(self, min_workers: int) -> str:
+        """Clear a failure, and return what the client should know."""
+        notice = "" if self._saves else "too large to checkpoint here, so a lost worker means a replay from row 1"
+        if self.failure is not None and self.failure.kind == "model" and self._filtering is not None:
+            first, count = self.ledger.done + 1, self.ledger.set_aside_rest()
+            notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
+        self.failure, self._min_workers, self._park = None, min_workers, False
+        self._unfit.clear()
+        return notice
+
+    def settle(self) -> None:
+        self._settle = not self.settled
+
+    @property
+    def settled(self) -> bool:
+        return self._settled_at == self.ledger.accepted
+
+    def park(self) -> None:
+        """Free the workers, once the backlog is done."""
+        self._park = True
+        self.proceed()
+
+    # What workers do.
+
+    def hear(self, member: Member, task: m.Done | m.Waiting | m.Failed, size: int) -> None:
+        deployment = self.deployment
+        if deployment is None or not deployment.concerns(member, task):
+            return
+        if isinstance(task, m.Done):
+            if not deployment.answer(member, task, size):
+                return
+        elif isinstance(task, m.Waiting):
+            # The patience doubles, in case the link is not broken but slow.
+            if deployment.is_stuck(member, self._roster.timeout * (2**self._stalls - 1)):
+                self._stalls = min(self._stalls + 1, 8)
+                self.notice = (
+                    f"particles from {', '.join(task.senders)} do not reach {member.hello.address}; trying again. "
+                    "If it lasts, open that port, or start the worker with --host and --port"
+                )
+                self.halt()
+        elif deployment.loading:
+            self._unfit[member] = task.failure
+            self.halt()
+        else:
+            self._fail(task.failure)
+        self.proceed()
+
+    def workers_changed(self) -> None:
+        self._review_at = 0.0
+        self._unfit = {member: why for member, why in self._unfit.items() if member in self._roster}
+        if self.deployment and not all(member in self._roster for member in self.deployment.placement):
+            self.halt()
+        self.proceed()
+
+    # The stream's own course.
+
+    def proceed(self) -> None:
+        """Do all that can be done without waiting."""
+        try:
+            while self._life is not None or self._deploy():
+                assert self._life is not None
+                if next(self._life, False) is None:
+                    return
+                self.halt()
+        except Exception as fault:  # Whatever one stream does, the others go on.
+            log.debug("a stream failed", exc_info=not isinstance(fault, Error))
+            self._fail(m.Failure.of(fault))
+
+    def halt(self) -> None:
+        if self.deployment is not None:
+            self.deployment.end()
+        self.deployment = self._life = None
+
+    def _fail(self, failure: m.Failure) -> None:
+        message = failure.message if self._filtering is None else at_row(self._filtering + 1, failure.message)
+        self.failure = m.Failure(failure.kind, message)
+        log.info("stream %r failed: %s", self.entry.name, message)
+        self.halt()
+
+    def _place(self, epoch: int | None = None) -> placement.Placement | None:
+        fit = [member for member in self._roster if member not in self._unfit]
+        return placement.place(fit, self.job.settings.islands, self._island_bytes, epoch)
+
+    def shortage(self) -> Error | None:
+        """Why the workers that there are cannot hold the stream."""
+        if len(self._roster) < max(self._min_workers, 1) or self.deployment or self._place():
+            return None
+        if self._unfit:
+            return next(iter(self._unfit.values())).error()
+        free = sum(max(member.hello.memory - member.used(), 0) for member in self._roster)
+        return ClusterError(
+            f"the particles need {machine.in_units(self._bytes)} in islands of {machine.in_units(self._island_bytes)} "
+            f"and the workers have {machine.in_units(free)} free; use fewer particles, or more islands and workers"
+        )
+
+    def _deploy(self) -> bool:
+        if self.failure is not None or (self.ledger.done == self.ledger.accepted and not self._settle):
+            return False
+        self._filtering, wanted = None, max(self._min_workers, 1)
+        chosen = self._place() if len(self._roster) >= wanted else None
+        if chosen is None:
+            shortage = self.shortage()
+            if shortage is not None and not self.ledger.done:
+                raise shortage
+            joined = f"{len(self._roster)} of {wanted} have joined; start one with `islandpf worker ADDRESS`"
+            self.notice = f"waiting for workers: {shortage or joined}"
+            return False
+        self.notice, self._min_workers = self.notice if self._stalls else "", 1
+        self.deployment = Deployment(self._roster, chosen, self._island_bytes, self.ledger.totals.wire)
+        self._life = self._live(self.deployment)
+        return True
+
+    def _live(self, deployment: Deployment) -> Waits[None]:
+        """Ends when the islands have been saved, to be parked or placed anew."""
+        ledger, checkpoint = self.ledger, self.checkpoints.latest()
+        run = Run(self.job.signature, self.job.settings, checkpoint and checkpoint.bookmark)
+        yield from deployment.load(self.job, checkpoint.clouds if checkpoint else ())
+        del checkpoint
+        self._unsaved_seconds = 0.0
+        while True:
+            if run.tally.steps < ledger.accepted:
+                for given in ledger.givens(run.tally.steps):
+                    yield from self._step(deployment, run, given)
+                    moving = self._should_move(deployment)
+                    if moving or self._unsaved_seconds > max(_PACE * self._save_seconds, _LEAST_BETWEEN):
+                        yield from self._save(deployment, run)
+                    if moving:
+                        return
+            elif self._settle:
+                steps = run.tally.steps
+                yield from deployment.carry(run.settle(), run.tally)
+                ledger.note(run.tally)
+                self._settle, self._settled_at = False, steps
+            elif self._park:
+                yield from self._save(deployment, run)
+                return
+            else:
+                yield
+
+    def _step(self, deployment: Deployment, run: Run, given: Floats) -> Waits[None]:
+        result, started, self._filtering = np.empty(len(self.columns)), time.perf_counter(), run.tally.steps
+        yield from deployment.carry(run.step(given, result), run.tally)
+        seconds, self._filtering = time.perf_counter() - started, None
+        self._unsaved_seconds += seconds
+        self.ledger.totals.seconds += seconds
+        if run.tally.steps > self.ledger.done:
+            self.notice, self._stalls = "", 0
+        self.ledger.note(run.tally, result)
+
+    def _should_move(self, deployment: Deployment) -> bool:
+        if time.monotonic() < self._review_at or not self._saves:
+            return False
+        self._review_at = time.monotonic() + max(_REVIEW_EVERY, _PACE * self._save_seconds)
+        placement.learn_speeds(deployment.speeds)
+        new = self._place(deployment.epoch)
+        return new is not None and placement.is_better(new, deployment.placement, self._island_bytes, deployment.epoch)
+
+    def _save(self, deployment: Deployment, run: Run) -> Waits[None]:
+        started, self._unsaved_seconds = time.perf_counter(), 0.0
+        if not self._saves:
+            return
+        clouds = yield from deployment.save()
+        try:
+            self.ledger.flush(totals_too=True)  # A checkpoint may never be ahead of the results.
+            self.checkpoints.save(Checkpoint(run.bookmark(), clouds))
+        except (OSError, ClusterError) as fault:
+            log.warning("stream %r has no new checkpoint (%s); free some space", self.entry.name, fault)
+        self._save_seconds = time.perf_counter() - started
+        self.ledger.totals.upkeep_seconds += self._save_seconds

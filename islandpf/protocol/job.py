@@ -1,0 +1,56 @@
+"""A filter as data: a model and settings."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from islandpf.errors import InputError
+from islandpf.filters.methods import configure
+from islandpf.filters.settings import Settings
+from islandpf.models.blueprint import Blueprint, TracedDynamics
+from islandpf.models.dynamics import Dynamics, PythonDynamics
+from islandpf.models.loading import Reference
+from islandpf.models.model import Model
+from islandpf.models.signature import MAX_COMPONENTS, Signature
+
+
+class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    model: Blueprint | Reference
+    settings: Settings
+    title: str = ""
+    """The model's name, for people to read."""
+    parameters: dict[str, str] = {}
+    """The model's parameters, likewise. The graph holds the values that count."""
+
+    @classmethod
+    def of(cls, model: Model, dynamics: Dynamics, settings: Settings) -> "Job":
+        parameters = {name: f"{value!s:.200}" for name, value in model.parameters.items()}
+        if isinstance(dynamics, PythonDynamics):
+            return cls(Reference.to(dynamics), settings, type(model).__name__, parameters)
+        assert isinstance(dynamics, TracedDynamics)
+        return cls(dynamics.blueprint, settings, type(model).__name__, parameters)
+
+    @property
+    def signature(self) -> Signature:
+        return self.model.signature
+
+    def checked(self) -> "Job":
+        """The job with any option that it left out filled in, or an error if it is unsound."""
+        if max(self.signature.state_width, self.signature.observed_width) > MAX_COMPONENTS:
+            raise InputError(f"a model has at most {MAX_COMPONENTS:,} components; make it smaller")
+        if isinstance(self.model, Blueprint):
+            self.model.validate()
+        return msgspec.structs.replace(self, settings=configure(**msgspec.structs.asdict(self.settings)))
+
+    def dynamics(self, known: Iterable[type[Model]]) -> Dynamics:
+        return TracedDynamics(self.model) if isinstance(self.model, Blueprint) else self.model.resolve(known)
+
+    def differences(self, other: "Job") -> list[str]:
+        """How this job differs from another, in words."""
+        mine, theirs = msgspec.structs.asdict(self.settings), msgspec.structs.asdict(other.settings)
+        if self.model != other.model:
+            mine |= {"model": self.title} | {f"parameter {k}": v for k, v in self.parameters.items()}
+            theirs |= {"model": other.title} | {f"parameter {k}": v for k, v in other.parameters.items()}
+        shared = [name for name in mine if name in theirs and mine[name] != theirs[name]]
+        found = [f"{name.replace('_', '-')} is {mine[name]}, not {theirs[name]}" for name in shared]
+        return found or ["the model's equations differ"] * (self.model != other.model)

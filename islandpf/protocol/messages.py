@@ -1,0 +1,259 @@
+"""Every message. Each is a msgpack map whose `type` is the name of its class."""
+
+from typing import Annotated, Literal, TypeAlias
+
+import msgspec
+
+from islandpf.arrays import Floats
+from islandpf.errors import ClusterError, Error, InputError, ModelError
+from islandpf.filters.loop import Clock
+from islandpf.filters.orders import NOTHING, Order, Report
+from islandpf.protocol.job import Job
+from islandpf.protocol.traffic import Totals, Traffic
+
+WINDOW = 1024
+"""The most rows in one message, and the most that a stream accepts ahead of its results."""
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+Text = Annotated[str, msgspec.Meta(max_length=200)]
+Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
+
+
+class Failure(msgspec.Struct, frozen=True):
+    """An error on its way to another process."""
+
+    kind: Literal["input", "model", "cluster"]
+    message: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        if isinstance(error, MemoryError):
+            return cls("cluster", "out of memory; use fewer particles or more workers")
+        if not isinstance(error, Error):
+            return cls("cluster", f"unexpected {type(error).__name__}: {error}")
+        kind = isinstance(error, InputError), isinstance(error, ModelError)
+        return cls("input" if kind[0] else "model" if kind[1] else "cluster", str(error))
+
+    def error(self) -> Error:
+        return {"input": InputError, "model": ModelError, "cluster": ClusterError}[self.kind](self.message)
+
+
+class Message(msgspec.Struct, frozen=True, tag=True, kw_only=True):
+    """Unknown fields are ignored, so a field with a default can be added without a new version."""
+
+
+# Between a client and the coordinator. A request may be repeated without harm.
+
+
+class Call(Message, frozen=True, kw_only=True):
+    request: Count = 0
+    """Chosen by the client, and echoed in the answer."""
+
+
+class Open(Call, frozen=True):
+    """Create a stream or go on with one, and become the only client that may write to it."""
+
+    stream: Text
+    writer: Count
+    job: Job
+    any_seed: bool = False
+    min_workers: Count = 1
+    temporary: bool = False
+
+
+class Opened(Call, frozen=True):
+    job: Job
+    columns: tuple[str, ...]
+    clock: Clock
+    notice: str = ""
+
+
+class Sync(Call, frozen=True):
+    """Offer the observations from number `first` on, and wait a little for the results from `wanted` on."""
+
+    stream: Text
+    writer: Count
+    first: Count
+    wanted: Count
+    rows: Floats = NOTHING
+    labels: tuple[Text, ...] = ()
+    settle: bool = False
+
+
+class Progress(Call, frozen=True):
+    accepted: Count
+    rows: Floats
+    totals: Totals
+    settled: bool
+    notice: str = ""
+    failure: Failure | None = None
+
+
+class Close(Call, frozen=True):
+    """Free the stream's workers. A temporary stream is removed."""
+
+    stream: Text
+    writer: Count
+
+
+class Fetch(Call, frozen=True):
+    stream: Text
+    first: Count
+
+
+class Fetched(Call, frozen=True):
+    job: Job
+    columns: tuple[str, ...]
+    givens: Floats
+    labels: tuple[str, ...]
+    rows: Floats
+    totals: Totals
+
+
+class Remove(Call, frozen=True):
+    stream: Text
+
+
+class Agreed(Call, frozen=True):
+    pass
+
+
+class Refused(Call, frozen=True):
+    failure: Failure
+
+
+class Inquire(Call, frozen=True):
+    pass
+
+
+class WorkerStatus(msgspec.Struct, frozen=True):
+    name: str
+    address: str
+    threads: int
+    memory: int
+    speed: float
+    islands: int
+
+
+class StreamStatus(msgspec.Struct, frozen=True):
+    name: str
+    state: str
+    model: str
+    method: str
+    compiled: bool
+    particles: int
+    islands: int
+    placement: dict[str, int]
+    accepted: int
+    steps: int
+    rate: float
+    """Steps for each second of filtering."""
+    loglik: float
+    traffic: Traffic
+
+
+class Status(Call, frozen=True):
+    public: bool
+    """Whether other machines can reach the coordinator."""
+    durable: bool
+    workers: tuple[WorkerStatus, ...]
+    streams: tuple[StreamStatus, ...]
+
+
+# Between a worker and the coordinator.
+
+
+class Hello(Message, frozen=True):
+    """Join, or stay joined."""
+
+    token: Count
+    name: Text
+    address: Text
+    threads: Annotated[int, msgspec.Meta(ge=1, le=65536)]
+    memory: Count
+
+
+class Beat(Message, frozen=True):
+    """A sign of life from a thread of its own, which goes on during a long step."""
+
+    token: Count
+
+
+class Goodbye(Message, frozen=True):
+    pass
+
+
+class Welcome(Message, frozen=True):
+    """Forget every island: you are new here."""
+
+    timeout: Seconds
+
+
+class Ping(Message, frozen=True):
+    """Needs no answer. Sending it shows whether the connection still exists."""
+
+
+class Task(Message, frozen=True, kw_only=True):
+    epoch: Count
+    """Names one placement of one stream. Whatever is late for it is ignored."""
+    round: Count = 0
+
+
+class Share(msgspec.Struct, frozen=True, array_like=True):
+    start: Count
+    stop: Count
+    address: Text
+
+
+class Load(Task, frozen=True):
+    """Hold the islands of one of the shares, from these clouds or else afresh."""
+
+    job: Job
+    shares: tuple[Share, ...]
+    own: Count
+    clouds: tuple[Floats, ...] = ()
+
+
+class Work(Task, frozen=True):
+    order: Order
+
+
+class Save(Task, frozen=True):
+    pass
+
+
+class Drop(Task, frozen=True):
+    pass
+
+
+class Done(Task, frozen=True, omit_defaults=True):
+    report: Report | None = None
+    clouds: tuple[Floats, ...] = ()
+    speed: Annotated[float, msgspec.Meta(ge=0, le=1e15)] = 0.0
+    """Particles a second, if the round was long enough to tell."""
+    sent_bytes: Count = 0
+    sent_messages: Count = 0
+
+
+class Waiting(Task, frozen=True):
+    """The particles from these addresses are overdue."""
+
+    senders: tuple[Text, ...]
+
+
+class Failed(Task, frozen=True):
+    failure: Failure
+
+
+# From one worker to another.
+
+
+class Delivery(Task, frozen=True):
+    parcels: tuple[tuple[int, int, Floats], ...]
+    """Source island, part and particles."""
+
+
+Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Inquire
+Answer: TypeAlias = Opened | Progress | Fetched | Agreed | Refused | Status
+ForCoordinator: TypeAlias = Request | Hello | Beat | Goodbye | Done | Waiting | Failed
+ForWorker: TypeAlias = Welcome | Ping | Load | Work | Save | Drop | Refused

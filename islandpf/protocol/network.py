@@ -1,0 +1,124 @@
+"""The only place where sockets are made, so that none can miss the key or the limits."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import zmq
+
+from islandpf.errors import ClusterError, InputError
+from islandpf.protocol.addresses import Address
+from islandpf.protocol.framing import MAX_FRAME, Frame
+from islandpf.protocol.keys import Key
+
+Socket = zmq.Socket[bytes]
+
+_OPTIONS = {
+    zmq.LINGER: 0,
+    zmq.MAXMSGSIZE: MAX_FRAME + 1024,  # Encryption adds a little.
+    # After a partition TCP would back off for minutes. These have it give up and connect anew instead.
+    zmq.TCP_MAXRT: 20_000,
+    zmq.CONNECT_TIMEOUT: 2_000,
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 10,
+    zmq.TCP_KEEPALIVE_INTVL: 5,
+    zmq.HANDSHAKE_IVL: 10_000,
+}
+_MORE, _NOW = int(zmq.SNDMORE | zmq.NOBLOCK), int(zmq.NOBLOCK)
+
+
+class Network:
+    """A ZeroMQ context and the key that all its sockets use."""
+
+    def __init__(self, key: Key | None, insecure: bool = False) -> None:
+        self.key, self._insecure = key, insecure
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._doorkeeper: object = None
+
+    @property
+    def may_be_public(self) -> bool:
+        return self.key is not None or self._insecure
+
+    def listen(self, kind: int, address: Address) -> tuple[Socket, Address]:
+        """A bound socket, and its address with the port that it got."""
+        address = address.resolved()
+        if not address.is_loopback and not self.may_be_public:
+            raise InputError(
+                f"listening on {address} without a key would let anyone on the network in; make one with "
+                "`islandpf keygen FILE` and pass --key FILE, or pass --insecure"
+            )
+        socket = self._socket(kind)
+        if self.key is not None:
+            self._admit_key_holders(self.key)
+            socket.curve_server, socket.curve_secretkey = True, self.key.secret.encode()
+        if kind == zmq.ROUTER:
+            socket.router_mandatory = True  # Or it would drop a message for a lost peer in silence.
+        try:
+            socket.bind(str(address))
+        except zmq.ZMQError as fault:
+            socket.close()
+            cause = zmq.strerror(fault.errno or 0)
+            raise ClusterError(f"cannot listen on {address} ({cause}); choose another address or port") from None
+        return socket, Address.parse(socket.getsockopt_string(zmq.LAST_ENDPOINT))
+
+    def dialler(self, kind: int) -> Socket:
+        """A socket that is ready to connect."""
+        socket = self._socket(kind)
+        if self.key is not None:
+            socket.curve_secretkey = self.key.secret.encode()
+            socket.curve_publickey = socket.curve_serverkey = self.key.public
+        return socket
+
+    def dial(self, kind: int, address: Address) -> Socket:
+        socket = self.dialler(kind)
+        socket.connect(str(address))
+        return socket
+
+    def _socket(self, kind: int) -> Socket:
+        socket = self._context.socket(kind)
+        for option, value in _OPTIONS.items():
+            socket.setsockopt(option, value)
+        return socket
+
+    def _admit_key_holders(self, key: Key) -> None:
+        """CURVE alone would admit any client that knew the public key."""
+        from zmq.auth.thread import ThreadAuthenticator
+
+        if self._doorkeeper is None:
+            doorkeeper = self._doorkeeper = ThreadAuthenticator(self._context)
+            doorkeeper.start()
+            doorkeeper.configure_curve_callback("*", key)
+
+    def close(self) -> None:
+        if self._doorkeeper is not None:
+            self._doorkeeper.stop()  # type: ignore[attr-defined]
+            self._doorkeeper = None
+        self._context.destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+
+def send(socket: Socket, frames: Sequence[Frame]) -> bool:
+    """Queue a message without ever blocking. False if the peer is gone, or has stopped reading."""
+    try:
+        for frame in frames[:-1]:
+            socket.send(frame, _MORE)
+        socket.send(frames[-1], _NOW)
+    except zmq.ZMQError as fault:
+        if fault.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
+            raise
+        return False
+    return True
+
+
+def receive(socket: Socket) -> list[memoryview]:
+    """The next message, which must be there. This is twice as quick as `recv_multipart`."""
+    frame = socket.recv(_NOW, copy=False)
+    frames = [frame.buffer]
+    while frame.more:
+        frame = socket.recv(copy=False)
+        frames.append(frame.buffer)
+    return frames

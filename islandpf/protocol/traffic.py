@@ -1,0 +1,48 @@
+"""The counters that a run reports."""
+
+import msgspec
+
+from islandpf.filters.centre import Tally
+
+
+class Wire(msgspec.Struct):
+    """What a stream has really sent, before ZeroMQ's framing and encryption."""
+
+    bytes: int = 0
+    messages: int = 0
+    upkeep_bytes: int = 0
+
+
+class Traffic(msgspec.Struct, frozen=True):
+    """The first two and `rounds` depend on the seed alone; the others on where the islands are."""
+
+    interactions: int
+    """Scalars that passed between islands, as Wang's thesis counts them."""
+    particles_moved: int
+    """Particles that went from one island to another."""
+    wire_bytes: int
+    """In orders, reports and particles between workers. In one process there are none."""
+    messages: int
+    rounds: int
+    upkeep_bytes: int
+    """In placing islands on workers, and in checkpoints."""
+
+    def __getitem__(self, name: str) -> int:
+        return int(msgspec.structs.asdict(self)[name])
+
+
+class Totals(msgspec.Struct):
+    """Where a stream stands."""
+
+    tally: Tally
+    wire: Wire
+    seconds: float = 0.0
+    """Spent filtering."""
+    upkeep_seconds: float = 0.0
+    """Spent on checkpoints."""
+
+    @property
+    def traffic(self) -> Traffic:
+        tally, wire = self.tally, self.wire
+        counts = tally.interactions, tally.particles_moved, wire.bytes, wire.messages, tally.rounds
+        return Traffic(*counts, wire.upkeep_bytes)

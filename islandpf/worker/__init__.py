@@ -1,0 +1,1 @@
+"""A worker hosts islands, and trades particles with the other workers."""

@@ -1,0 +1,161 @@
+"""The worker's process: join a coordinator, and do as it says until told to stop."""
+
+import contextlib
+import logging
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Sequence
+
+import zmq
+
+from islandpf import machine
+from islandpf.filters.crew import Crew
+from islandpf.models.model import Model
+from islandpf.protocol import messages as m
+from islandpf.protocol.addresses import Address
+from islandpf.protocol.framing import Decoder, Malformed, OtherVersion, encode
+from islandpf.protocol.link import Link, Unreachable
+from islandpf.protocol.network import Network, Socket, receive, send
+from islandpf.worker.tenancy import Tenancy
+
+log = logging.getLogger("islandpf")
+
+_TICK = 0.25
+
+_from_coordinator: Decoder[m.ForWorker] = Decoder(m.ForWorker)
+_from_peer: Decoder[m.Delivery] = Decoder(m.Delivery)
+
+
+class Worker:
+    """`host` and `port` are where other workers reach this one; by default it works them out."""
+
+    def __init__(
+        self,
+        network: Network,
+        coordinator: Address,
+        threads: int | None = None,
+        models: Sequence[type[Model]] = (),
+        host: str | None = None,
+        port: int = 0,
+    ) -> None:
+        self._network, self._coordinator, self._models = network, coordinator, models
+        self._crew = Crew(threads)
+        self._peers, address = self._listen(host, port, self._await_coordinator().public)
+        self._hello = m.Hello(
+            token=secrets.randbits(63),
+            name=f"{socket.gethostname()[:100]}-{os.getpid()}",
+            address=str(address),
+            threads=self._crew.threads,
+            memory=machine.memory(),
+        )
+        self._line = network.dial(zmq.DEALER, coordinator)
+        self._tenancies: dict[int, Tenancy] = {}
+        self._patience = 10.0
+
+    def _await_coordinator(self) -> m.Status:
+        with contextlib.closing(Link(self._network, self._coordinator)) as link:
+            said = False
+            while True:
+                try:
+                    return link.ask(m.Inquire(), m.Status)
+                except Unreachable:
+                    if not said:
+                        log.info("waiting for a coordinator at %s", self._coordinator)
+                    said = True
+
+    def _listen(self, host: str | None, port: int, public: bool) -> tuple[Socket, Address]:
+        own = Address(Address.parse(host).host if host else self._coordinator.own_host(), port)
+        # A host that was given may be a router's; and others reach the coordinator's machine from outside.
+        everywhere = (public and self._network.may_be_public) if own.is_loopback else host is not None
+        peers, bound = self._network.listen(zmq.PULL, own._replace(host="0.0.0.0") if everywhere else own)
+        return peers, own._replace(port=bound.port)
+
+    def serve(self) -> None:
+        """Returns only by an exception, such as KeyboardInterrupt."""
+        stop = threading.Event()
+        pulse = threading.Thread(target=self._beat, args=(self._network.dialler(zmq.DEALER), stop), daemon=True)
+        pulse.start()
+        poller, next_tick = zmq.Poller(), 0.0
+        poller.register(self._line, zmq.POLLIN)
+        poller.register(self._peers, zmq.POLLIN)
+        try:
+            while True:
+                if time.monotonic() >= next_tick:
+                    self._tick()
+                    next_tick = time.monotonic() + _TICK
+                for ready, _ in poller.poll(int(1000 * _TICK)):
+                    self._read(ready)
+        finally:
+            stop.set()
+            pulse.join()
+            self._tell(m.Goodbye())
+            self._line.close(linger=200)
+            self._crew.close()
+
+    def _beat(self, line: Socket, stop: threading.Event) -> None:
+        with line:
+            line.immediate = True  # Old beats must not pile up while there is no connection.
+            line.connect(str(self._coordinator))
+            while not stop.wait(_TICK):
+                send(line, encode(m.Beat(token=self._hello.token)))
+                while line.poll(0):
+                    receive(line)
+
+    def _tick(self) -> None:
+        """Hello is repeated, so that a coordinator that restarted or gave us up takes us in again."""
+        self._tell(self._hello)
+        if not self._peers.poll(0):
+            for tenancy in self._tenancies.values():
+                if complaint := tenancy.overdue(self._patience):
+                    self._tell(complaint)
+
+    def _tell(self, message: m.Message) -> None:
+        send(self._line, encode(message))
+
+    def _read(self, ready: Socket) -> None:
+        try:
+            message = (_from_peer if ready is self._peers else _from_coordinator)(receive(ready))
+        except Malformed as fault:
+            if ready is self._line and isinstance(fault, OtherVersion):
+                raise
+            log.debug("ignored: %s", fault)
+            return
+        if isinstance(message, m.Task):
+            try:
+                self._perform(message)
+            except Exception as fault:  # Whatever one stream does, the others go on.
+                log.debug("a stream failed", exc_info=True)
+                self._evict(message.epoch)
+                self._tell(m.Failed(epoch=message.epoch, round=message.round, failure=m.Failure.of(fault)))
+        elif isinstance(message, m.Welcome):
+            log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
+            self._patience = message.timeout
+            for epoch in list(self._tenancies):
+                self._evict(epoch)
+        elif isinstance(message, m.Refused):
+            raise message.failure.error()
+
+    def _perform(self, task: m.Task) -> None:
+        tenancy, done = self._tenancies.get(task.epoch), None
+        if isinstance(task, m.Load):
+            self._tenancies[task.epoch] = Tenancy(task, self._crew, self._models, self._network, self._coordinator)
+            done = m.Done(epoch=task.epoch, round=task.round)
+        elif tenancy is None or isinstance(task, m.Drop):
+            self._evict(task.epoch)
+        elif isinstance(task, m.Save):
+            done = m.Done(epoch=task.epoch, round=task.round, clouds=tuple(tenancy.islands.save()))
+        elif isinstance(task, m.Work):
+            tenancy.begin(task)
+            done = tenancy.finish()
+        elif isinstance(task, m.Delivery):
+            tenancy.receive(task)
+            done = tenancy.finish()
+        if done is not None:
+            self._tell(done)
+
+    def _evict(self, epoch: int) -> None:
+        if tenancy := self._tenancies.pop(epoch, None):
+            tenancy.close()

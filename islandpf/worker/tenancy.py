@@ -1,0 +1,108 @@
+"""One stream's islands on this worker, for one epoch."""
+
+import bisect
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+
+import zmq
+
+from islandpf.arrays import Floats
+from islandpf.filters.crew import Crew
+from islandpf.filters.methods import METHODS
+from islandpf.filters.orders import EVERYWHERE, Order
+from islandpf.models.model import Model
+from islandpf.protocol.addresses import Address
+from islandpf.protocol.framing import encode, size_of
+from islandpf.protocol.messages import Delivery, Done, Load, Waiting, Work
+from islandpf.protocol.network import Network, Socket, send
+
+_TIMED = 1e-3  # A shorter round says more about Python than about the machine.
+
+
+class Tenancy:
+    """A round has two parts: `begin` sends particles away, and `finish` obeys once the others' are in."""
+
+    def __init__(
+        self, load: Load, crew: Crew, known: Iterable[type[Model]], network: Network, coordinator: Address
+    ) -> None:
+        job, own = load.job.checked(), load.shares[load.own]
+        numbers = range(job.settings.islands)[own.start : own.stop]
+        self.islands = METHODS[job.settings.method].islands(job.dynamics(known), job.settings, numbers, crew)
+        self.islands.prepare()
+        if load.clouds:
+            self.islands.load(load.clouds)
+        self._epoch, self._own, self._network = load.epoch, load.own, network
+        self._starts = [share.start for share in load.shares]
+        # A worker that gives a loopback address is on the coordinator's machine, which may not be ours.
+        self._addresses = [
+            address._replace(host=coordinator.host) if address.is_loopback and not coordinator.is_loopback else address
+            for address in (Address.parse(share.address) for share in load.shares)
+        ]
+        self._peers: dict[int, Socket] = {}
+        self._arrived: defaultdict[int, dict[tuple[int, int], Floats]] = defaultdict(dict)
+        self._work: Work | None = None
+        self._awaited: set[tuple[int, int]] = set()
+        self._sent = 0, 0
+        self._since = 0.0
+
+    def begin(self, work: Work) -> None:
+        self._work, self._sent, self._awaited = work, (0, 0), set()
+        if work.order.routes:
+            self._since = time.monotonic()
+            self._dispatch(work.round, work.order)
+
+    def _dispatch(self, round: int, order: Order) -> None:
+        parcels, own = self.islands.pack(order), self.islands.numbers
+        wanted: defaultdict[int, set[tuple[int, int]]] = defaultdict(set)
+        for route in order.routes:
+            everywhere = route.target == EVERYWHERE
+            if route.source in own:
+                for host in range(len(self._starts)) if everywhere else [self._host(route.target)]:
+                    wanted[host].add((route.source, route.part))
+            elif everywhere or route.target in own:
+                self._awaited.add((route.source, route.part))
+        self._arrived[round].update((name, parcels[name]) for name in wanted.pop(self._own, ()))
+        for host, names in wanted.items():
+            listed = tuple((*name, parcels[name]) for name in sorted(names))
+            frames = encode(Delivery(epoch=self._epoch, round=round, parcels=listed))
+            if host not in self._peers:
+                self._peers[host] = self._network.dial(zmq.PUSH, self._addresses[host])
+            send(self._peers[host], frames)  # If it is lost, the receiver says so and the round is replayed.
+            self._sent = self._sent[0] + size_of(frames), self._sent[1] + 1
+
+    def _host(self, island: int) -> int:
+        return bisect.bisect_right(self._starts, island) - 1
+
+    def receive(self, delivery: Delivery) -> None:
+        """Particles may overtake the order that they belong to."""
+        self._arrived[delivery.round].update(((source, part), array) for source, part, array in delivery.parcels)
+
+    def finish(self) -> Done | None:
+        """The round's report, unless particles are still on their way."""
+        work = self._work
+        if work is None or not self._awaited <= self._arrived[work.round].keys():
+            return None
+        self._work, started = None, time.perf_counter()
+        report = self.islands.obey(work.order, self._arrived.pop(work.round))
+        seconds = time.perf_counter() - started
+        timed = seconds > _TIMED and work.order.verb == "advance"
+        speed = int(self.islands.store.sizes.sum()) / seconds if timed else 0.0
+        sent_bytes, sent_messages = self._sent
+        return Done(
+            epoch=self._epoch, round=work.round, report=report, speed=speed,
+            sent_bytes=sent_bytes, sent_messages=sent_messages,
+        )
+
+    def overdue(self, patience: float) -> Waiting | None:
+        """A complaint, each time that particles have been awaited for this long."""
+        if self._work is None or time.monotonic() - self._since < patience:
+            return None
+        self._since = time.monotonic()
+        missing = self._awaited - self._arrived[self._work.round].keys()
+        senders = sorted({str(self._addresses[self._host(source)]) for source, _ in missing})
+        return Waiting(epoch=self._epoch, round=self._work.round, senders=tuple(senders))
+
+    def close(self) -> None:
+        for socket in self._peers.values():
+            socket.close()
