@@ -1,0 +1,57 @@
+"""A distributed island particle filter.
+
+The names are loaded on first use, so that `islandpf --help` need not wait for numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from islandpf.client.cluster import Cluster as Cluster
+    from islandpf.client.cluster import connect as connect
+    from islandpf.client.dask import dask_cluster as dask_cluster
+    from islandpf.client.filter import Filter as Filter
+    from islandpf.client.launch import local_cluster as local_cluster
+    from islandpf.client.result import Estimate as Estimate
+    from islandpf.client.result import Particles as Particles
+    from islandpf.client.result import Result as Result
+    from islandpf.client.series import run as run
+    from islandpf.client.series import simulate as simulate
+    from islandpf.errors import ClusterError as ClusterError
+    from islandpf.errors import Error as Error
+    from islandpf.errors import InputError as InputError
+    from islandpf.errors import ModelError as ModelError
+    from islandpf.models.distributions import *  # noqa: F403
+    from islandpf.models.functions import lookup as lookup
+    from islandpf.models.functions import wrap as wrap
+    from islandpf.models.loading import load_model as load_model
+    from islandpf.models.model import Model as Model
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "client.cluster": "Cluster connect",
+    "client.dask": "dask_cluster",
+    "client.filter": "Filter",
+    "client.launch": "local_cluster",
+    "client.result": "Estimate Particles Result",
+    "client.series": "run simulate",
+    "errors": "ClusterError Error InputError ModelError",
+    "models.distributions": "Binomial Categorical Cauchy Gamma Laplace LogNormal MvNormal Normal Poisson "
+    "StudentT Uniform WrappedNormal",
+    "models.functions": "lookup wrap",
+    "models.loading": "load_model",
+    "models.model": "Model",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'islandpf' has no attribute {name!r}")
+    globals()[name] = found = getattr(importlib.import_module(f"islandpf.{_HOMES[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

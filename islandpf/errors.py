@@ -38,3 +38,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     guess = f" (did you mean {close[0]!r}?)" if close else ""
     listed = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
     return InputError(f"unknown {kind} {name!r}{guess}; choose from: {listed}")
+
+
+def at_row(number: int, message: object) -> str:
+    """A failure's message, with the row at which it happened. Rows count from 1."""
+    return f"row {number}: {message}"

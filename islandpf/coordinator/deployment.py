@@ -54,7 +54,9 @@ class Deployment:
     def is_stuck(self, member: Member, patience: float) -> bool:
         """Take a complaint of missing particles. They are lost only if no worker is still busy."""
         self._stuck.add(member)
-        return len(self._stuck | self._answers.keys()) == len(self._shares) and time.monotonic() - self._began > patience
+        return (
+            len(self._stuck | self._answers.keys()) == len(self._shares) and time.monotonic() - self._began > patience
+        )
 
     def load(self, job: Job, clouds: Sequence[Floats]) -> Waits[None]:
         shares = tuple(m.Share(s.start, s.stop, member.hello.address) for member, s in self._shares.items())
@@ -96,7 +98,10 @@ class Deployment:
                 raise ClusterError(f"worker {member.hello.name} sent a malformed report; match the releases")
             rows.append(done.report.rows)
             interactions, moved = interactions + done.report.interactions, moved + done.report.moved
-            wire.bytes, wire.messages = wire.bytes + size + done.sent_bytes, wire.messages + 2 + done.sent_messages
+            wire.bytes, wire.messages = (
+                wire.bytes + size + done.sent_bytes,
+                wire.messages + 2 + done.sent_messages,
+            )
             if done.speed:
                 self.speeds[member].append(done.speed)
         return Report(np.concatenate(rows), interactions, moved)

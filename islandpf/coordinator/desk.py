@@ -14,7 +14,6 @@ from islandpf.coordinator.roster import Roster
 from islandpf.coordinator.stream import Stream
 from islandpf.errors import ClusterError, InputError, unknown
 from islandpf.filters.centre import Tally
-from islandpf.models.blueprint import Blueprint
 from islandpf.protocol import messages as m
 from islandpf.protocol.traffic import Totals, Wire
 
@@ -79,7 +78,9 @@ class Desk:
                 stream = self._find(request.stream)
                 givens, labels, rows = stream.ledger.page(request.first)
                 job, totals = stream.job, stream.ledger.totals
-                return m.Fetched(job=job, columns=stream.columns, givens=givens, labels=labels, rows=rows, totals=totals)
+                return m.Fetched(
+                    job=job, columns=stream.columns, givens=givens, labels=labels, rows=rows, totals=totals
+                )
             case m.Remove():
                 self._remove(self._find(request.stream))
             case m.Close() if request.stream in self.streams:
@@ -114,10 +115,11 @@ class Desk:
 
     def _sync(self, identity: bytes, sync: m.Sync) -> None:
         stream = self._find(sync.stream, sync.writer)
+        if sync.errand is not None:
+            stream.ledger.clock.ahead(stream.job.signature, sync.errand.rows)
         if stream.failure is None:
             stream.ledger.accept(sync)
-        if sync.settle:
-            stream.settle()
+        stream.request(sync.errand)
         before = self._clients.get(sync.stream)
         self._clients[sync.stream] = _Client(identity, time.monotonic(), sync, before.notice if before else "")
         stream.proceed()
@@ -129,16 +131,15 @@ class Desk:
         if client is None or client.sync is None:
             return
         sync, waited = client.sync, time.monotonic() - client.seen
-        finished = stream.settled if sync.settle else ledger.done == ledger.accepted
         news = ledger.done > sync.wanted and waited > _GATHER
-        if finished or news or stream.failure or stream.notice != client.notice or waited > _HOLD:
+        if not stream.busy or news or stream.failure or stream.notice != client.notice or waited > _HOLD:
             rows = ledger.results(sync.wanted)
             progress = m.Progress(
                 request=sync.request,
                 accepted=ledger.accepted,
                 rows=rows,
                 totals=ledger.totals,
-                settled=stream.settled,
+                outcome=stream.outcome,
                 notice=stream.notice,
                 failure=stream.failure if sync.wanted + len(rows) >= ledger.done else None,
             )
@@ -206,7 +207,7 @@ def _status_of(stream: Stream) -> m.StreamStatus:
         state=state,
         model=stream.job.title,
         method=settings.method,
-        compiled=isinstance(stream.job.model, Blueprint),
+        compiled=stream.job.compiled,
         particles=settings.particles,
         islands=settings.islands,
         placement={member.hello.name: count for member, count in placement.items()},

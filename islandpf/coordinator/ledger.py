@@ -8,7 +8,7 @@ from islandpf.arrays import Floats
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.errors import ClusterError, InputError
 from islandpf.filters.centre import Tally
-from islandpf.filters.loop import Clock
+from islandpf.filters.clock import Clock
 from islandpf.models.model import INDEX, TIME
 from islandpf.protocol.messages import WINDOW, Sync
 
@@ -40,11 +40,10 @@ class Ledger:
 
     def accept(self, sync: Sync) -> None:
         """Journal the rows that are new, as far as there is room. The client offers the rest again."""
-        width = self._signature.given_width - 2
         if not len(sync.rows):
             return
-        if sync.rows.shape[1:] != (width,) or len(sync.labels) not in (0, len(sync.rows)):
-            raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
+        if len(sync.labels) not in (0, len(sync.rows)):
+            raise InputError("give a label for every row, or for none")
         if sync.first > self.accepted:
             raise ClusterError(f"the stream has {self.accepted} rows, not {sync.first}; go on from there")
         new = slice(self.accepted - sync.first, max(self.done + WINDOW - sync.first, 0))

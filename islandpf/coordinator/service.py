@@ -67,7 +67,10 @@ class Coordinator:
             self._reply(identity, msgspec.structs.replace(answer, request=getattr(message, "request", 0)))
 
     def _from_worker(
-        self, identity: bytes, message: m.Hello | m.Beat | m.Goodbye | m.Done | m.Waiting | m.Failed, size: int
+        self,
+        identity: bytes,
+        message: m.Hello | m.Beat | m.Goodbye | m.Done | m.Waiting | m.Failed,
+        size: int,
     ) -> None:
         member = self._roster.find(identity)
         if isinstance(message, m.Task):

@@ -18,8 +18,9 @@ from islandpf.coordinator.deployment import Deployment, Waits
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.ledger import Ledger
 from islandpf.coordinator.roster import Member, Roster
-from islandpf.errors import ClusterError, Error
-from islandpf.filters.loop import Run, at_row
+from islandpf.errors import ClusterError, Error, at_row
+from islandpf.filters.centre import Tally
+from islandpf.filters.loop import Run
 from islandpf.filters.methods import bytes_held
 from islandpf.protocol import messages as m
 
@@ -50,8 +51,9 @@ class Stream:
         self._save_seconds, self._unsaved_seconds = self._bytes / _GUESSED_BYTES_A_SECOND, 0.0
         self._review_at, self._stalls = 0.0, 0
         self._filtering: int | None = None
-        self._settle = self._park = False
-        self._settled_at = 0
+        self._park = False
+        self._errand: m.Errand | None = None
+        self.outcome: Floats | None = None
 
     # What clients ask for.
 
@@ -63,14 +65,17 @@ class Stream:
             notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
         self.failure, self._min_workers, self._park = None, min_workers, False
         self._unfit.clear()
+        self.request(None)
         return notice
 
-    def settle(self) -> None:
-        self._settle = not self.settled
+    def request(self, errand: m.Errand | None) -> None:
+        """Take the errand of the latest Sync, or forget the last one's."""
+        if errand is None or self._errand is None or errand.number != self._errand.number:
+            self._errand, self.outcome = errand, None
 
     @property
-    def settled(self) -> bool:
-        return self._settled_at == self.ledger.accepted
+    def busy(self) -> bool:
+        return self.ledger.done < self.ledger.accepted or (self._errand is not None and self.outcome is None)
 
     def park(self) -> None:
         """Free the workers, once the backlog is done."""
@@ -151,7 +156,7 @@ class Stream:
         )
 
     def _deploy(self) -> bool:
-        if self.failure is not None or (self.ledger.done == self.ledger.accepted and not self._settle):
+        if self.failure is not None or not self.busy:
             return False
         self._filtering, wanted = None, max(self._min_workers, 1)
         chosen = self._place() if len(self._roster) >= wanted else None
@@ -183,11 +188,9 @@ class Stream:
                         yield from self._save(deployment, run)
                     if moving:
                         return
-            elif self._settle:
-                steps = run.tally.steps
-                yield from deployment.carry(run.settle(), run.tally)
-                ledger.note(run.tally)
-                self._settle, self._settled_at = False, steps
+            elif (errand := self._errand) and self.outcome is None:
+                outcome = yield from self._run_errand(deployment, run, errand)
+                self.outcome = outcome if errand is self._errand else None
             elif self._park:
                 yield from self._save(deployment, run)
                 return
@@ -203,6 +206,18 @@ class Stream:
         if run.tally.steps > self.ledger.done:
             self.notice, self._stalls = "", 0
         self.ledger.note(run.tally, result)
+
+    def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Waits[Floats]:
+        if errand.kind == "particles":
+            return np.concatenate((yield from deployment.save()), axis=1)
+        givens = self.ledger.clock.ahead(self.job.signature, errand.rows)
+        rows = np.empty((len(givens), len(self.columns)))
+        if errand.kind == "forecast":
+            yield from deployment.carry(run.forecast(givens, rows), Tally())
+        else:
+            yield from deployment.carry(run.settle(), run.tally)
+            self.ledger.note(run.tally)
+        return rows
 
     def _should_move(self, deployment: Deployment) -> bool:
         if time.monotonic() < self._review_at or not self._saves:

@@ -56,6 +56,9 @@ class Centre:
     columns: ClassVar[tuple[str, ...]] = ()
     """The method's own output columns, whose values `step` leaves in `self.figures`."""
 
+    gaussian: ClassVar[bool] = False
+    """Whether the estimate is a Gaussian distribution rather than a cloud of particles."""
+
     def __init__(self, signature: Signature, settings: Settings) -> None:
         self.signature, self.settings = signature, settings
         self.tally = Tally()
@@ -97,6 +100,19 @@ class Centre:
             self.tally.peak_imbalance = imbalance
         elif math.isnan(imbalance):
             raise _trouble(estimate)
+
+    def pooled(self, reports: Floats) -> Floats:
+        """The estimate from any other reports."""
+        estimate = np.empty(reports.shape[1] - weights.MOMENTS + 3)
+        if math.isnan(weights.pool(reports, self.scales, self._log_particles, estimate)):
+            raise _trouble(estimate)
+        return estimate
+
+    def shares(self, reports: Floats) -> Floats:
+        """Each island's share of the weight."""
+        self.pooled(reports)
+        masses = self.scales * reports[:, weights.MASS]
+        return masses / masses.sum()
 
 
 def _trouble(estimate: Floats) -> ModelError:

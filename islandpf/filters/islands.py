@@ -43,6 +43,9 @@ class Islands:
         self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers])
         share = settings.particles * len(numbers) // settings.islands
         self._effort = share * self.carried * self.cost * (1 if dynamics.compiled else 10)
+        self._stashed: list[Floats] = []
+        self._verbs: dict[str, Callable[[Order, Parcels], Report]] = {}
+        self.learn(self)
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
 
     @classmethod
@@ -58,8 +61,10 @@ class Islands:
             Program(self.dynamics, recipes.advance, self.carried, self.carried + 1),
         )
 
-    def check(self) -> None:
-        """Raise a `ModelError` if the model lacks something that the method needs."""
+    @classmethod
+    def lacks(cls, dynamics: Dynamics) -> str | None:
+        """What the method needs and the model does not have."""
+        return None
 
     def prepare(self) -> None:
         """Compile now, so that no step is timed with it."""
@@ -74,11 +79,18 @@ class Islands:
 
     def obey(self, order: Order, parcels: Parcels) -> Report:
         """Carry out an order, whose `each` holds the rows of these islands alone."""
-        method = getattr(self, order.verb, None)
-        if not hasattr(method, "is_verb"):
+        if order.verb not in self._verbs:
             raise ClusterError(f"method {self.settings.method} has no order {order.verb!r}; match the releases")
-        report: Report = method(order, parcels)  # type: ignore[misc]
-        return report
+        return self._verbs[order.verb](order, parcels)
+
+    def learn(self, teacher: object) -> None:
+        """Obey the verbs of another object too."""
+        kind = type(teacher)
+        self._verbs |= {name: getattr(teacher, name) for name in dir(kind) if hasattr(getattr(kind, name), "is_verb")}
+
+    def close(self) -> None:
+        """Let go of the particles now, without waiting for the collector of cycles."""
+        vars(self).clear()
 
     def save(self) -> list[Floats]:
         return [self.store[place] for place in range(len(self.store))]
@@ -103,6 +115,25 @@ class Islands:
         plans, interactions, moved = self.unpack(order, parcels)
         return Report(self.sweep(order, plans, None), interactions, moved)
 
+    @verb
+    def stash(self, order: Order, parcels: Parcels) -> Report:
+        """Keep a copy of the islands to come back to."""
+        self._stashed = [cloud.copy() for cloud in self.save()]
+        return self.nothing()
+
+    @verb
+    def unstash(self, order: Order, parcels: Parcels) -> Report:
+        self.load(self._stashed)
+        self._stashed = []
+        return self.nothing()
+
+    def nothing(self) -> Report:
+        return Report(np.zeros((len(self.store), 0)))
+
+    def sample(self, place: int, step: int) -> tuple[Floats, int]:
+        """An island's weighted particles for probes to look at: a padded cloud, and its size."""
+        return self.store.padded(place), int(self.store.sizes[place])
+
     def key(self, place: int, step: int, use: int, purpose: int = 0) -> int:
         """The key of the draws that a sweep with this purpose makes for MOVE or SELECT."""
         return random.stream_key(self.settings.seed, self.numbers[place], step, 2 * purpose + use)
@@ -119,7 +150,17 @@ class Islands:
             space = program.workspace() if program else _NO_PROGRAM
             while True:
                 start, need = sweep.sweep(
-                    *(store.table, start, stop, plans, reports, self.settings.seed, order.step, purpose, given),
+                    *(
+                        store.table,
+                        start,
+                        stop,
+                        plans,
+                        reports,
+                        self.settings.seed,
+                        order.step,
+                        purpose,
+                        given,
+                    ),
                     *(space.layout, space.work, space.shared, *self.crew.scratch(store.widest)),
                 )
                 if start == sweep.DONE:

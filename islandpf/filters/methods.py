@@ -3,16 +3,27 @@
 import math
 import operator
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from islandpf.errors import InputError, unknown
-from islandpf.filters import branching, resampling
+from islandpf.errors import InputError, ModelError, unknown
+from islandpf.filters import branching, probes, resampling
+from islandpf.filters.crew import Crew
+from islandpf.filters.islands import Islands
 from islandpf.filters.method import Method
-from islandpf.filters.settings import MAX_ISLAND_SIZE, MAX_ISLANDS, MAX_PARTICLES, Option, Settings
+from islandpf.filters.quantiles import Sorter
+from islandpf.filters.settings import (
+    MAX_ISLAND_SIZE,
+    MAX_ISLANDS,
+    MAX_PARTICLES,
+    MAX_QUANTILES,
+    Option,
+    Settings,
+)
+from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Signature
 
 METHODS: dict[str, Method] = {
@@ -36,6 +47,8 @@ def configure(
     resample_below: float = 0.5,
     exchange: str | None = None,
     seed: int | None = None,
+    quantiles: Sequence[float] = (),
+    predict: bool = False,
 ) -> Settings:
     """Check what a user asked for, and fill in the rest."""
     if method not in METHODS:
@@ -62,6 +75,8 @@ def configure(
         resample_below=float(resample_below),
         exchange=exchange or chosen.exchanges[0],
         seed=whole_seed(seed),
+        quantiles=_quantiles(quantiles),
+        predict=bool(predict),
     )
 
 
@@ -81,6 +96,13 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return number
 
 
+def _quantiles(levels: Sequence[float]) -> tuple[float, ...]:
+    listed = np.ravel(levels).tolist()
+    if len(listed) > MAX_QUANTILES or not all(isinstance(level, float) and 0 < level < 1 for level in listed):
+        raise InputError(f"quantiles are up to {MAX_QUANTILES} fractions between 0 and 1, such as 0.05,0.5,0.95")
+    return tuple(sorted(set(listed)))
+
+
 def _options(method: str, given: Mapping[str, Any]) -> dict[str, Option]:
     kind = METHODS[method].options
     plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
@@ -98,3 +120,22 @@ def _options(method: str, given: Mapping[str, Any]) -> dict[str, Option]:
 def bytes_held(signature: Signature, settings: Settings) -> int:
     """The size of all the islands at the start."""
     return 8 * settings.particles * (METHODS[settings.method].islands.rows_carried(signature, settings) + 2)
+
+
+def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> Islands:
+    """A stretch of islands that obey their method's orders, and the probes'."""
+    islands = METHODS[settings.method].islands(dynamics, settings, numbers, crew)
+    islands.learn(probes.Viewer(islands))
+    islands.learn(Sorter(islands))
+    return islands
+
+
+def applicable(dynamics: Dynamics) -> dict[str, str | None]:
+    """For each method, what it needs and the model lacks."""
+    return {name: method.islands.lacks(dynamics) for name, method in METHODS.items()}
+
+
+def check_applies(dynamics: Dynamics, settings: Settings) -> None:
+    if lack := METHODS[settings.method].islands.lacks(dynamics):
+        others = ", ".join(name for name, lacking in applicable(dynamics).items() if not lacking)
+        raise ModelError(f"method {settings.method} needs {lack}; these methods would work: {others}")

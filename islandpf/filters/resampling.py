@@ -25,7 +25,11 @@ class ResamplingCentre(Centre):
     """Islands that are not resampled carry their weights over, as particles do."""
 
     def __init__(
-        self, signature: Signature, settings: Settings, scheme: int = resampling.SYSTEMATIC, below: float | None = None
+        self,
+        signature: Signature,
+        settings: Settings,
+        scheme: int = resampling.SYSTEMATIC,
+        below: float | None = None,
     ) -> None:
         super().__init__(signature, settings)
         self._rule = settings.particles, settings.resample_below if below is None else below, scheme
@@ -67,7 +71,9 @@ def _double(scheme: int, summary: str) -> Method:
 
 
 WEIGHTED = Method(
-    "never resamples, so it suits short series only", functools.partial(ResamplingCentre, below=0.0), ResamplingIslands
+    "never resamples, so it suits short series only",
+    functools.partial(ResamplingCentre, below=0.0),
+    ResamplingIslands,
 )
 BOOTSTRAP = _double(resampling.MULTINOMIAL, "resamples by independent draws")
 RESIDUAL = _double(resampling.RESIDUAL, "keeps whole expected offspring and draws the rest independently")

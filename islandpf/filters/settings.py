@@ -4,6 +4,7 @@ import msgspec
 
 MAX_PARTICLES = 10**11
 MAX_ISLANDS = 4096
+MAX_QUANTILES = 99
 MAX_ISLAND_SIZE = 10**9
 """Offspring are counted in 32 bits, and branching may multiply an island's size."""
 
@@ -20,6 +21,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     resample_below: float
     exchange: str
     seed: int
+    quantiles: tuple[float, ...] = ()
+    predict: bool = False
 
     def island_size(self, island: int) -> int:
         """How many particles an island starts with."""

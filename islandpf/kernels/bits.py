@@ -118,7 +118,10 @@ def _matrix_at(context: Any, address: Any, rows: Any, columns: Any) -> Any:
     kind = types.float64[:, ::1]
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, data = context.make_array(kind)(context, builder), builder.inttoptr(values[0], DOUBLE.as_pointer())
+        array, data = (
+            context.make_array(kind)(context, builder),
+            builder.inttoptr(values[0], DOUBLE.as_pointer()),
+        )
         strides = [builder.mul(values[2], WORD(8)), WORD(8)]
         context.populate_array(array, data=data, shape=values[1:], strides=strides, itemsize=WORD(8), meminfo=None)
         return array._getvalue()

@@ -48,6 +48,11 @@ def cache_folder() -> Path:
     return folder
 
 
+def is_cold() -> bool:
+    """Whether the main kernel has yet to be compiled on this machine."""
+    return not any(cache_folder().glob("*/sweep.*.nbc"))
+
+
 @contextlib.contextmanager
 def our_cache() -> Iterator[None]:
     """Functions decorated in here are cached in our folder; the user's own numba settings stay as they are."""

@@ -8,7 +8,14 @@ import math
 
 from islandpf.arrays import Floats
 from islandpf.kernels import maths
-from islandpf.kernels.bits import STACK_DOUBLES, as_float, shift_down, stack_doubles, wrapping_add, wrapping_multiply
+from islandpf.kernels.bits import (
+    STACK_DOUBLES,
+    as_float,
+    shift_down,
+    stack_doubles,
+    wrapping_add,
+    wrapping_multiply,
+)
 from islandpf.kernels.jit import helper, inline, kernel
 
 CENTRE = -1

@@ -6,6 +6,8 @@ row: the columns below, then a mean and a weighted sum of squared deviations for
 
 import math
 
+import numpy as np
+
 from islandpf.arrays import Floats
 from islandpf.kernels import lanes, maths
 from islandpf.kernels.jit import helper, kernel
@@ -65,6 +67,20 @@ def summarise(rows: Floats, weights: Floats, peak: float, report: Floats) -> Non
         report[MASS], report[SQUARES], weighted = _sums(weights, rows[row])
         mean = weighted / report[MASS] if report[MASS] else 0.0
         report[MOMENTS + 2 * row], report[MOMENTS + 2 * row + 1] = mean, _spread(weights, rows[row], mean)
+
+
+@kernel
+def _report(rows: Floats, log_weights: Floats, weights: Floats, out: Floats) -> None:
+    peak = peak_of(log_weights)
+    exponentiate(log_weights, peak, weights)
+    summarise(rows, weights, peak, out)
+
+
+def report(rows: Floats, log_weights: Floats, weights: Floats | None = None) -> Floats:
+    """The report on any contiguous rows. It fills the weights too, if it is given room for them."""
+    out = np.empty(MOMENTS + 2 * len(rows))
+    _report(rows, log_weights, np.empty(len(log_weights)) if weights is None else weights, out)
+    return out
 
 
 @kernel

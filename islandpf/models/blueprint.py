@@ -11,8 +11,8 @@ from islandpf.errors import ModelError
 from islandpf.models import graph
 from islandpf.models.algebra import Algebra
 from islandpf.models.distributions import FAMILIES, Distribution
-from islandpf.models.dynamics import Dynamics, Part
-from islandpf.models.signature import Signature
+from islandpf.models.dynamics import Dynamics
+from islandpf.models.signature import PARTS, Part, Signature
 from islandpf.models.values import Value
 
 
@@ -40,15 +40,16 @@ class Blueprint(msgspec.Struct, frozen=True, tag="graph", forbid_unknown_fields=
     initial: Section
     transition: Section
     observation: Section
+    expectations: Section = Section((), ())
 
     def validate(self) -> None:
         """Refuse anything that tracing could not have made."""
-        dynamics, signature = TracedDynamics(self), self.signature
-        for part in ("initial", "transition", "observation"):
+        signature = self.signature
+        for part in PARTS:
             section: Section = getattr(self, part)
             states = 0 if part == "initial" else signature.state_width
             graph.validate(section.nodes, states, signature.observation_start)
-            if [_dims_of(law, section) for law in section.laws] != [v.dims for v in dynamics.variables(part)]:
+            if [_dims_of(law, section) for law in section.laws] != [v.dims for v in signature.variables(part)]:
                 raise ModelError(f"the laws of the model's {part} are malformed; trace the model again")
 
 

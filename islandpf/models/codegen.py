@@ -195,7 +195,10 @@ class _Writer:
                 index = f"{node.numbers[0]:d}" if table is None else self._hoist(f"int(s[{table:d} + c])")
                 expression = self._read(node.operands[0], index)
             elif node.op == "lookup":
-                row, rows = operand(node.operands[1]), self._schedule.nodes[node.operands[0]].width // node.width
+                row, rows = (
+                    operand(node.operands[1]),
+                    self._schedule.nodes[node.operands[0]].width // node.width,
+                )
                 valid = f"({row} >= 0.0) & ({row} < {rows:d})"
                 entry = self._at(node.operands[0], f"int(choose({valid}, {row}, 0.0)) * {node.width:d} + {c}")
                 expression = f"choose({valid}, {entry}, math.nan)"
@@ -225,7 +228,12 @@ class _Writer:
         def at(node: int, row: str, column: str) -> str:
             return self._at(node, f"{row} * {m:d} + {column}")
 
-        entry, pivot, own, other = at(out, "a", "b"), at(out, "b", "b"), at(matrix, "a", "a"), at(matrix, "b", "b")
+        entry, pivot, own, other = (
+            at(out, "a", "b"),
+            at(out, "b", "b"),
+            at(matrix, "a", "a"),
+            at(matrix, "b", "b"),
+        )
         self._line(2, f"for a in range({m:d}):")
         self._line(3, "for b in range(a + 1):")
         self._for_each(4, f"{entry} = {at(matrix, 'a', 'b')}")

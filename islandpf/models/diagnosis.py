@@ -6,10 +6,10 @@ from islandpf.arrays import Floats
 from islandpf.errors import ModelError
 from islandpf.models.algebra import Algebra
 from islandpf.models.distributions import Distribution, Exactly, MvNormal
-from islandpf.models.dynamics import Dynamics, Part, split
+from islandpf.models.dynamics import Dynamics, split
 from islandpf.models.eager import Eager
 from islandpf.models.program import Program
-from islandpf.models.signature import components
+from islandpf.models.signature import Part, components
 from islandpf.models.values import Value
 
 
@@ -35,7 +35,7 @@ class _Watched(Dynamics):
         self._inner, self.signature, self.lengths = inner, inner.signature, inner.lengths
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
-        laws, variables = self._inner.stated_laws(part, algebra, state), self.variables(part)
+        laws, variables = self._inner.stated_laws(part, algebra, state), self.signature.variables(part)
         observed = split(self.observed(algebra), variables) if part == "observation" else [None] * len(laws)
         for variable, law, y in zip(variables, laws, observed, strict=True):
             if y is None:

@@ -338,5 +338,3 @@ FAMILIES: dict[str, type[Distribution]] = {
 def as_distribution(algebra: Algebra, law: Any) -> Distribution:
     """A bound distribution from whatever a model gave."""
     return law.bound(algebra) if isinstance(law, Distribution) else Exactly(lift(algebra, law))
-
-

@@ -4,7 +4,7 @@ import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from islandpf.errors import Error, ModelError
 from islandpf.models.algebra import Algebra, Untraceable
 from islandpf.models.distributions import Distribution, as_distribution
 from islandpf.models.model import Model, Named, Step, for_user
-from islandpf.models.signature import Signature, Variable, laid_out
+from islandpf.models.signature import Part, Signature, Variable, laid_out
 from islandpf.models.values import Value, joined, read
-
-Part = Literal["initial", "transition", "observation"]
 
 
 class Dynamics(ABC):
@@ -34,9 +32,6 @@ class Dynamics(ABC):
         """The same, made to yield NaN where an argument is out of range."""
         return [law.guarded() for law in self.stated_laws(part, algebra, state)]
 
-    def variables(self, part: Part) -> tuple[Variable, ...]:
-        return self.signature.observed if part == "observation" else self.signature.states
-
     def state(self, algebra: Algebra, start: int = 0) -> Any:
         """The state in a program's input rows from `start` on."""
         return read(algebra, "state", start, (self.signature.state_width,))
@@ -50,7 +45,7 @@ class Dynamics(ABC):
 
     def log_density(self, part: Part, state: Value | None, outcome: Value) -> Any:
         """The log-density of the outcome's components that are not missing."""
-        laws, parts = self.laws(part, outcome.algebra, state), split(outcome, self.variables(part))
+        laws, parts = self.laws(part, outcome.algebra, state), split(outcome, self.signature.variables(part))
         first, *rest = (law.log_likelihood(value) for law, value in zip(laws, parts, strict=True))
         return sum(rest, first)
 
@@ -72,7 +67,7 @@ class PythonDynamics(Dynamics):
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         laws = ask(self.model, part, algebra, self.signature.states, state, self._input_position)
-        return in_order(laws, self.variables(part), part)
+        return in_order(laws, self.signature.variables(part), part)
 
     def _input_position(self, name: str) -> int:
         if name not in self.signature.inputs:
@@ -100,7 +95,8 @@ def ask(
         with np.errstate(all="ignore"):
             arguments = () if part == "initial" else (Named(find), Step(algebra, input_position))
             laws = getattr(model, part)(*arguments)
-        if not isinstance(laws, Mapping) or not laws or not all(isinstance(name, str) and name for name in laws):
+        named = isinstance(laws, Mapping) and all(isinstance(name, str) and 0 < len(name) <= 200 for name in laws)
+        if not named or (not laws and part != "expectations"):
             raise ModelError(f'{part} must return a dictionary by name, such as {{"x": ipf.Normal(0, 1)}}')
         bound = {name: as_distribution(algebra, law) for name, law in laws.items()}
         for name, law in bound.items():

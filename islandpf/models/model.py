@@ -129,6 +129,10 @@ class Model:
         """What is observed at this row, given its state x."""
         raise NotImplementedError("define observation(self, x, step)")
 
+    def expectations(self, x: Named, step: Step) -> Laws:
+        """Optional: functions of the state whose mean and sd are wanted beside the state's own."""
+        return {}
+
 
 def _numbers(thing: Any) -> Floats:
     try:

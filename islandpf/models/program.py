@@ -88,7 +88,11 @@ class Program:
         """The same outputs, computed by NumPy."""
         count, signature = inputs.shape[1], self.dynamics.signature
         # An array as long as the block is taken to be the particles', so no vector may be that long.
-        taken = {1, *(v.width for v in signature.states + signature.observed), *self.dynamics.lengths}
+        taken = {
+            1,
+            *(v.width for v in signature.states + signature.observed + signature.expectations),
+            *self.dynamics.lengths,
+        }
         padded = next(length for length in range(count, count + len(taken) + 1) if length not in taken)
         algebra = Eager(inputs[:, np.minimum(np.arange(padded), count - 1)], given, key, first)
         outputs = joined([lift(algebra, value) for value in self.recipe(self.dynamics, algebra)])
@@ -140,7 +144,8 @@ def _load(source: str) -> Any:
         os.utime(draft, (0, 0))  # numba compares this time, and another process may write the same file.
         draft.replace(path)
     spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
+    assert spec.loader is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     with jit.our_cache():

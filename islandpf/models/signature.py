@@ -1,13 +1,16 @@
 """The names and sizes of what a model holds, observes and is controlled by."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
 from islandpf.models.model import INPUTS
 
 MAX_COMPONENTS = 16384
+
+Part = Literal["initial", "transition", "observation", "expectations"]
+PARTS: tuple[Part, ...] = ("initial", "transition", "observation", "expectations")
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=200)]
 
@@ -16,9 +19,7 @@ class Variable(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     """A scalar, or a vector if `dims` holds its length."""
 
     name: Name
-    dims: Annotated[
-        tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_COMPONENTS)], ...], msgspec.Meta(max_length=1)
-    ] = ()
+    dims: Annotated[tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_COMPONENTS)], ...], msgspec.Meta(max_length=1)] = ()
     angle: bool = False
 
     @property
@@ -35,6 +36,15 @@ def components(variables: Sequence[Variable]) -> list[str]:
     return [name for variable in variables for name in variable.components]
 
 
+def width_of(variables: Sequence[Variable]) -> int:
+    return sum(variable.width for variable in variables)
+
+
+def angles(variables: Sequence[Variable]) -> list[int]:
+    """The components that are angles."""
+    return [i for variable, place in laid_out(variables) if variable.angle for i in range(place.start, place.stop)]
+
+
 def laid_out(variables: Sequence[Variable]) -> Iterator[tuple[Variable, slice]]:
     """Each variable with its place among the components."""
     start = 0
@@ -49,14 +59,19 @@ class Signature(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     states: Annotated[tuple[Variable, ...], msgspec.Meta(min_length=1, max_length=MAX_COMPONENTS)]
     observed: Annotated[tuple[Variable, ...], msgspec.Meta(min_length=1, max_length=MAX_COMPONENTS)]
     inputs: Annotated[tuple[Name, ...], msgspec.Meta(max_length=MAX_COMPONENTS)] = ()
+    expectations: Annotated[tuple[Variable, ...], msgspec.Meta(max_length=MAX_COMPONENTS)] = ()
+
+    def variables(self, part: Part) -> tuple[Variable, ...]:
+        """Those that one of the model's methods gives the laws of."""
+        return {"observation": self.observed, "expectations": self.expectations}.get(part, self.states)
 
     @property
     def state_width(self) -> int:
-        return sum(variable.width for variable in self.states)
+        return width_of(self.states)
 
     @property
     def observed_width(self) -> int:
-        return sum(variable.width for variable in self.observed)
+        return width_of(self.observed)
 
     @property
     def observation_start(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import ModelError
+from islandpf.errors import ModelError, at_row
 from islandpf.kernels import random
 from islandpf.models.algebra import Algebra
 from islandpf.models.diagnosis import diagnose
@@ -34,5 +34,5 @@ def simulate(dynamics: Dynamics, steps: Iterable[Floats], seed: int, paths: int 
         key = random.stream_key(seed, random.CENTRE, index, random.SIMULATE)
         rows = program(before, paths, given, key)
         if not np.isfinite(rows).all():
-            raise ModelError(f"row {index + 1}: {diagnose(program, before[: program.inputs], given, key)}")
+            raise ModelError(at_row(index + 1, diagnose(program, before[: program.inputs], given, key)))
         yield rows

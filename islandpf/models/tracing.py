@@ -11,15 +11,15 @@ from islandpf.models import graph
 from islandpf.models.algebra import Algebra, Untraceable
 from islandpf.models.blueprint import Argument, Blueprint, Law, Section, TracedDynamics
 from islandpf.models.distributions import Distribution, Exactly, WrappedNormal
-from islandpf.models.dynamics import Dynamics, Part, PythonDynamics, ask, in_order
+from islandpf.models.dynamics import Dynamics, PythonDynamics, ask, in_order
 from islandpf.models.eager import Eager
 from islandpf.models.model import INPUTS, Model
-from islandpf.models.signature import MAX_COMPONENTS, Signature, Variable, components
+from islandpf.models.signature import MAX_COMPONENTS, Part, Signature, Variable, components
 from islandpf.models.values import Value, joined, read
 
 _PROBES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
 
-_Parts = dict[Part, list[Distribution]]
+_Parts = list[list[Distribution]]
 
 
 def understand(model: Model) -> tuple[Dynamics, str | None]:
@@ -44,7 +44,7 @@ def trace(model: Model) -> Blueprint:
         return recorder, read(recorder, "state", 0, (width,)) if start else None
 
     signature, parts = _survey(model, begin)
-    return Blueprint(signature, *(_section(laws) for laws in parts.values()))
+    return Blueprint(signature, *(_section(laws) for laws in parts))
 
 
 def probe(model: Model) -> PythonDynamics:
@@ -79,8 +79,12 @@ def _survey(
     for name, law in observation.items():
         if isinstance(law, Exactly):
             raise ModelError(f"observation must give {name} a distribution, such as ipf.Normal(value, sd)")
-    signature = Signature(_variables(initial, transition), _variables(observation), tuple(inputs))
-    return signature, {"initial": start, "transition": moves, "observation": list(observation.values())}
+    extra = call("expectations", start, states)
+    _variables(initial | extra)
+    if clash := initial.keys() & extra.keys():
+        raise ModelError(f"{min(clash)} is both a state and an expectation; give the expectation another name")
+    signature = Signature(_variables(initial, transition), _variables(observation), tuple(inputs), _variables(extra))
+    return signature, [start, moves, list(observation.values()), list(extra.values())]
 
 
 def _variables(laws: Mapping[str, Distribution], later: Mapping[str, Any] | None = None) -> tuple[Variable, ...]:
@@ -97,6 +101,8 @@ def _variables(laws: Mapping[str, Distribution], later: Mapping[str, Any] | None
 
 
 def _section(laws: list[Distribution]) -> Section:
+    if not laws:
+        return Section((), ())
     values = [value for law in laws for value in law.arguments.values()]
     nodes, moved = graph.pruned(values[0].algebra.nodes, (value.term for value in values))
     return Section(

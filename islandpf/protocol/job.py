@@ -11,7 +11,7 @@ from islandpf.models.blueprint import Blueprint, TracedDynamics
 from islandpf.models.dynamics import Dynamics, PythonDynamics
 from islandpf.models.loading import Reference
 from islandpf.models.model import Model
-from islandpf.models.signature import MAX_COMPONENTS, Signature
+from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature, width_of
 
 
 class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -34,9 +34,13 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def signature(self) -> Signature:
         return self.model.signature
 
+    @property
+    def compiled(self) -> bool:
+        return isinstance(self.model, Blueprint)
+
     def checked(self) -> "Job":
         """The job with any option that it left out filled in, or an error if it is unsound."""
-        if max(self.signature.state_width, self.signature.observed_width) > MAX_COMPONENTS:
+        if max(width_of(self.signature.variables(part)) for part in PARTS) > MAX_COMPONENTS:
             raise InputError(f"a model has at most {MAX_COMPONENTS:,} components; make it smaller")
         if isinstance(self.model, Blueprint):
             self.model.validate()

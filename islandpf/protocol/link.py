@@ -72,7 +72,7 @@ class Link:
                 raise self._unreachable()
             if rejected and attempt >= _REJECTIONS:
                 raise self._rejection()
-            if attempt == 1 and self._reached:
+            if attempt == 1 and self._reached and self.patience > 1:
                 log.warning("lost the coordinator at %s; trying again for %.0f s", self.address, self.patience)
             time.sleep(0.1)
         self._reached = True
@@ -84,7 +84,7 @@ class Link:
 
     def _await(self, number: int, deadline: float) -> Answer | None:
         """The answer, or None once the connection has broken or been silent too long."""
-        silent = time.monotonic() + _SILENCE
+        silent = time.monotonic() + min(_SILENCE, 3 * self.patience)
         while (left := (silent if self._shaken else min(silent, deadline)) - time.monotonic()) > 0:
             ready = dict(self._poller.poll(int(1000 * left) + 1))
             if self._socket in ready:

@@ -6,7 +6,7 @@ import msgspec
 
 from islandpf.arrays import Floats
 from islandpf.errors import ClusterError, Error, InputError, ModelError
-from islandpf.filters.loop import Clock
+from islandpf.filters.clock import Clock
 from islandpf.filters.orders import NOTHING, Order, Report
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
@@ -68,6 +68,15 @@ class Opened(Call, frozen=True):
     notice: str = ""
 
 
+class Errand(msgspec.Struct, frozen=True):
+    """Something to do once every accepted row is filtered. It is done once for each `number`."""
+
+    number: Count
+    kind: Literal["settle", "forecast", "particles"]
+    rows: Floats = NOTHING
+    """For a forecast, the rows to come."""
+
+
 class Sync(Call, frozen=True):
     """Offer the observations from number `first` on, and wait a little for the results from `wanted` on."""
 
@@ -77,14 +86,15 @@ class Sync(Call, frozen=True):
     wanted: Count
     rows: Floats = NOTHING
     labels: tuple[Text, ...] = ()
-    settle: bool = False
+    errand: Errand | None = None
 
 
 class Progress(Call, frozen=True):
     accepted: Count
     rows: Floats
     totals: Totals
-    settled: bool
+    outcome: Floats | None = None
+    """Of the errand, once it is done."""
     notice: str = ""
     failure: Failure | None = None
 

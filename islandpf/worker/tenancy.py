@@ -9,7 +9,7 @@ import zmq
 
 from islandpf.arrays import Floats
 from islandpf.filters.crew import Crew
-from islandpf.filters.methods import METHODS
+from islandpf.filters.methods import make_islands
 from islandpf.filters.orders import EVERYWHERE, Order
 from islandpf.models.model import Model
 from islandpf.protocol.addresses import Address
@@ -28,7 +28,7 @@ class Tenancy:
     ) -> None:
         job, own = load.job.checked(), load.shares[load.own]
         numbers = range(job.settings.islands)[own.start : own.stop]
-        self.islands = METHODS[job.settings.method].islands(job.dynamics(known), job.settings, numbers, crew)
+        self.islands = make_islands(job.dynamics(known), job.settings, numbers, crew)
         self.islands.prepare()
         if load.clouds:
             self.islands.load(load.clouds)
@@ -90,8 +90,12 @@ class Tenancy:
         speed = int(self.islands.store.sizes.sum()) / seconds if timed else 0.0
         sent_bytes, sent_messages = self._sent
         return Done(
-            epoch=self._epoch, round=work.round, report=report, speed=speed,
-            sent_bytes=sent_bytes, sent_messages=sent_messages,
+            epoch=self._epoch,
+            round=work.round,
+            report=report,
+            speed=speed,
+            sent_bytes=sent_bytes,
+            sent_messages=sent_messages,
         )
 
     def overdue(self, patience: float) -> Waiting | None:
@@ -104,5 +108,6 @@ class Tenancy:
         return Waiting(epoch=self._epoch, round=self._work.round, senders=tuple(senders))
 
     def close(self) -> None:
+        self.islands.close()
         for socket in self._peers.values():
             socket.close()

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-system lint bench clean
+
+demo: .venv/.installed
+	$(BIN)/islandpf run examples/nile.csv --model local-level --columns volume --time year \
+		--workers 2 --particles 200000 --exchange always --seed 1 --format table
+
+test: .venv/.installed-test
+	$(BIN)/pytest -q -n 2
+
+# Fresh installs, network namespaces and Docker. A test skips itself where it cannot run.
+test-system: .venv/.installed-test
+	$(BIN)/pytest -q -rs -m system
+
+lint: .venv/.installed-test .venv/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf .venv .venv-* build *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

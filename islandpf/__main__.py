@@ -1,0 +1,3 @@
+from islandpf.cli import main
+
+main()

@@ -1,0 +1,88 @@
+"""`run`, `submit` and `simulate`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from islandpf.cli.options import (
+    ClusterOptions,
+    Data,
+    MethodOptions,
+    ModelOptions,
+    Out,
+    OutputOptions,
+    ReadingOptions,
+    Seed,
+    Threads,
+    Workers,
+    values,
+)
+
+
+def run(
+    data: Data,
+    which: ModelOptions,
+    how: MethodOptions,
+    reading: ReadingOptions,
+    output: OutputOptions,
+    threads: Threads = None,
+    workers: Workers = None,
+) -> None:
+    """Filter observations on this machine."""
+    from islandpf.cli.streaming import check_outputs, stream_through
+    from islandpf.client.filter import Filter
+    from islandpf.client.series import on_workers
+    from islandpf.filters.methods import configure
+
+    check_outputs(data, output)
+    model, settings = which.load(), how.settings() | output.settings()
+    configure(**settings)  # Before any process is started.
+    settings["threads"] = threads
+    with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
+        stream_through(stream, data, reading.reading(), output)
+
+
+def submit(
+    data: Data,
+    which: ModelOptions,
+    where: ClusterOptions,
+    how: MethodOptions,
+    reading: ReadingOptions,
+    output: OutputOptions,
+    stream: Annotated[str | None, Option(metavar="NAME", help="Keep the stream, or go on with it.")] = None,
+    min_workers: Annotated[int, Option(metavar="N", help="Wait for this many workers before starting.")] = 1,
+    patience: Annotated[float, Option(metavar="SECONDS", min=1, help="How long to wait for a lost coordinator.")] = 600,
+    threads: Annotated[int | None, Option(metavar="N", help="Has no effect: each worker has its own.")] = None,
+) -> None:
+    """Filter observations on a cluster."""
+    from islandpf.cli.streaming import check_outputs, stream_through
+    from islandpf.client.filter import Filter
+
+    check_outputs(data, output)
+    model, settings = which.load(), how.settings() | output.settings()
+    with (
+        where.connect(patience) as cluster,
+        Filter(model, cluster=cluster, stream=stream, min_workers=min_workers, **settings) as running,
+    ):
+        stream_through(running, data, reading.reading(), output)
+
+
+def simulate(
+    which: ModelOptions,
+    steps: Annotated[int, Option(metavar="T", help="How many rows.")] = 100,
+    seed: Seed = None,
+    inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="A control input.")] = None,
+    out: Out = None,
+) -> None:
+    """Draw observations, and the true states behind them, from a model."""
+    import logging
+
+    from islandpf.cli import display
+    from islandpf.client.series import Simulation
+
+    drawn = Simulation(which.load(), steps, seed, values(inputs, "--input"))
+    if seed is None:
+        logging.getLogger("islandpf").info("seed %d", drawn.seed)
+    with display.rows_to(out, None, drawn.columns) as writer:
+        for row in drawn:
+            writer.write([str(int(row[0]))], row[None, 1:])

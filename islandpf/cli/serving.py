@@ -1,0 +1,144 @@
+"""The commands of a cluster."""
+
+import contextlib
+import logging
+import os
+import signal
+import threading
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from islandpf.cli.options import DEFAULT_ADDRESS, ClusterOptions, KeyFile, Out, Threads
+
+log = logging.getLogger("islandpf")
+
+Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without a key.")]
+Lifeline = Annotated[bool, Option("--lifeline", hidden=True, help="End when standard input does.")]
+Stream = Annotated[str, Argument(help="The stream's name.")]
+
+
+def _hold_lifeline() -> None:
+    def watch() -> None:
+        while os.read(0, 1024):
+            pass
+        os.kill(os.getpid(), signal.SIGTERM)
+        threading.Event().wait(10)  # In case a model never returns.
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def coordinator(
+    bind: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = DEFAULT_ADDRESS,
+    state: Annotated[Path | None, Option(metavar="DIR", help="Keep streams here, to survive a restart.")] = None,
+    key: KeyFile = None,
+    insecure: Insecure = False,
+    timeout: Annotated[float, Option(metavar="SECONDS", help="Give up a worker that is silent this long.")] = 10.0,
+    lifeline: Lifeline = False,
+) -> None:
+    """Keep streams, and run them on the workers that join."""
+    with contextlib.suppress(KeyboardInterrupt):
+        if lifeline:
+            _hold_lifeline()
+        from islandpf.coordinator.service import Coordinator
+        from islandpf.protocol.addresses import Address
+        from islandpf.protocol.keys import Key
+        from islandpf.protocol.network import Network
+
+        with Network(Key.read(key) if key else None, insecure) as network:
+            service = Coordinator(network, Address.parse(bind), state, timeout)
+            log.info("listening on %s%s", service.address, " with a key" * bool(key))
+            service.serve()
+
+
+def worker(
+    address: Annotated[str, Argument(envvar="ISLANDPF_TO", help="The coordinator.")] = DEFAULT_ADDRESS,
+    threads: Threads = None,
+    key: KeyFile = None,
+    models: Annotated[list[Path] | None, Option(metavar="FILE", help="Models that cannot be traced.")] = None,
+    host: Annotated[str | None, Option("--host", metavar="NAME", help="Where other workers reach this one.")] = None,
+    port: Annotated[int, Option(metavar="N", min=0, max=65535, help="For other workers; 0 is any.")] = 0,
+    insecure: Insecure = False,
+    lifeline: Lifeline = False,
+) -> None:
+    """Hold islands for a coordinator."""
+    with contextlib.suppress(KeyboardInterrupt):
+        if lifeline:
+            _hold_lifeline()
+        from islandpf.models.loading import classes_in
+        from islandpf.protocol.addresses import Address
+        from islandpf.protocol.keys import Key
+        from islandpf.protocol.network import Network
+        from islandpf.worker.service import Worker
+
+        known = [kind for file in models or () for kind in classes_in(file).values()]
+        with Network(Key.read(key) if key else None, insecure) as network:
+            Worker(network, Address.parse(address), threads, known, host, port).serve()
+
+
+def status(where: ClusterOptions, as_json: Annotated[bool, Option("--json", help="For programs.")] = False) -> None:
+    """Show a cluster's workers and streams."""
+    import msgspec
+
+    from islandpf.cli import display
+    from islandpf.machine import in_units
+
+    with where.connect() as cluster:
+        found = cluster.status()
+    if as_json:
+        facts = {name: getattr(found, name) for name in ("public", "durable", "workers", "streams")}
+        print(msgspec.json.format(msgspec.json.encode(facts)).decode())
+        return
+    display.table(
+        ["worker", "address", "threads", "memory", "speed", "islands"],
+        ([w.name, w.address, w.threads, in_units(w.memory), f"{w.speed:.2f}", w.islands] for w in found.workers),
+    )
+    print()
+    display.table(
+        ["stream", "state", "model", "method", "particles", "islands", "rows", "rows/s", "loglik", "traffic"],
+        (
+            [
+                *(s.name, s.state, s.model, s.method, s.particles, s.islands, f"{s.steps:,}/{s.accepted:,}"),
+                *(f"{s.rate:,.1f}", s.loglik, in_units(s.traffic.wire_bytes)),
+            ]
+            for s in found.streams
+        ),
+    )
+
+
+def results(stream: Stream, where: ClusterOptions, out: Out = None) -> None:
+    """Write a stream's rows again."""
+    import itertools
+
+    from islandpf.cli import display
+    from islandpf.client.result import Block
+
+    with where.connect() as cluster:
+        pages = cluster.pages(stream)
+        first = next(pages)
+        with display.rows_to(out, None, ["time", *first.columns]) as writer:
+            for page in itertools.chain([first], pages):
+                if len(page.rows):
+                    writer.write(Block(page.givens, page.labels, page.rows).times, page.rows)
+
+
+def remove(stream: Stream, where: ClusterOptions) -> None:
+    """Delete a stream with its observations and results."""
+    with where.connect() as cluster:
+        cluster.remove(stream)
+
+
+def keygen(
+    file: Annotated[Path, Argument(help="Where to write the key.")],
+    if_missing: Annotated[bool, Option("--if-missing", help="Keep a key that is there already.")] = False,
+) -> None:
+    """Make a cluster key, readable by its owner alone."""
+    from islandpf.protocol.keys import Key
+
+    if if_missing and file.exists():
+        Key.read(file)
+    else:
+        Key.generate().write(file)
+        log.info("wrote %s; give it to every process of the cluster with --key", file)

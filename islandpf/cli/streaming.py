@@ -1,0 +1,96 @@
+"""Take a file through a filter, and write what was asked for."""
+
+import json
+import logging
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from islandpf import machine
+from islandpf.cli import display
+from islandpf.cli.options import OutputOptions
+from islandpf.client.filter import Filter
+from islandpf.client.result import Block, Particles
+from islandpf.errors import InputError
+from islandpf.models.signature import components
+from islandpf.tables import files, sources, writer
+from islandpf.tables.reader import BATCH
+from islandpf.tables.table import Reading
+
+log = logging.getLogger("islandpf")
+
+
+def check_outputs(data: str, output: OutputOptions) -> None:
+    """Refuse what could not be written, before any work is done."""
+    paths = [path for path in (output.out, output.summary, output.plot, output.sample) if path and str(path) != "-"]
+    files_named = [path.resolve() for path in (*paths, Path(data)) if not path.is_char_device()]
+    if len(set(files_named)) < len(files_named):
+        raise InputError("the data and each output need a file of their own; choose another name")
+    for path in paths:
+        writer.check_writable(path)
+    if output.plot:
+        from islandpf.tables import plots
+
+        plots.check(output.plot)
+
+
+def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:
+    kept: list[Block] = []
+    stream.time_unit, done = reading.time_unit, 0
+    # Rows that scroll by on the terminal are progress enough.
+    unseen = output.out is not None or not sys.stdout.isatty()
+    with (
+        sources.observations(data, stream.wanted, reading) as source,
+        display.rows_to(output.out, output.format, ["time", *stream.columns]) as rows,
+        display.progress("filtering", unseen) as tell,
+    ):
+        total = files.rows_at_a_guess(data) if sys.stderr.isatty() else None
+        for block in stream.feed(source.batches):
+            rows.write(block.times, block.rows)
+            tell(done := done + len(block.rows), total)
+            kept += [block] * (output.plot is not None)
+        forecast = stream.forecast(output.forecast) if output.forecast else None
+        if forecast is not None:
+            rows.write(forecast.labels, forecast.rows)
+    if output.sample:
+        _write_sample(stream.sample(), components(stream.job.signature.states), output.sample)
+    summary = stream.summary()
+    if output.summary:
+        write_json(summary, output.summary)
+    if output.plot:
+        result = stream.result(kept)
+        result.forecast, result.observed_names = forecast, source.names
+        result.plot(output.plot)
+    _say(summary)
+
+
+def write_json(content: Any, path: Path) -> None:
+    text = json.dumps(content, indent=2) + "\n"
+    if str(path) == "-":
+        print(text, end="")
+        return
+    with writer.replacing(path) as draft:
+        draft.write_text(text)
+
+
+def _write_sample(sample: Particles, names: list[str], path: Path) -> None:
+    table = np.column_stack([*sample.states.values(), sample.weights])
+    with display.rows_to(path, None, ["particle", *names, "weight"]) as rows:
+        for first in range(0, len(table), BATCH):
+            some = table[first : first + BATCH]
+            rows.write([str(first + i) for i in range(len(some))], some)
+
+
+def _say(summary: dict[str, Any]) -> None:
+    log.info(
+        "log-likelihood %.4f over %s rows, in %.3g s, with seed %d",
+        *(summary["loglik"], f"{summary['steps']:,}", summary["seconds"], summary["seed"]),
+    )
+    traffic = summary["traffic"]
+    if traffic["messages"]:
+        log.info(
+            "traffic: {interactions:,} interactions, {particles_moved:,} particles moved, {0} in {messages:,} messages "
+            "over {rounds:,} rounds".format(machine.in_units(traffic["wire_bytes"]), **traffic)
+        )

@@ -1,0 +1,1 @@
+"""The Python interface: filters, their results, and the clusters that they can run on."""

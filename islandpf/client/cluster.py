@@ -1,0 +1,88 @@
+"""A coordinator, as a client sees it."""
+
+import contextlib
+import os
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Self
+
+from islandpf.client.result import Block, Result
+from islandpf.protocol import addresses
+from islandpf.protocol import messages as m
+from islandpf.protocol.addresses import Address
+from islandpf.protocol.keys import Key
+from islandpf.protocol.link import PATIENCE, Link
+from islandpf.protocol.network import Network
+
+KeyFile = str | os.PathLike[str] | Key | None
+
+
+def read_key(key: KeyFile) -> Key | None:
+    return key if key is None or isinstance(key, Key) else Key.read(key)
+
+
+class Cluster:
+    """Made by `connect`, `local_cluster` or `dask_cluster`. Filters on it may run in threads of their own."""
+
+    def __init__(self, address: str, key: KeyFile = None, patience: float = PATIENCE) -> None:
+        self._address, self._patience = Address.parse(address), patience
+        self.address = str(self._address)
+        self.cleanup = contextlib.ExitStack()
+        """Whatever is to end with the cluster."""
+        self.check: Callable[[], None] = lambda: None
+        """Called while a stream waits. It raises if waiting is in vain."""
+        self._network = self.cleanup.enter_context(Network(read_key(key)))
+        self._close = weakref.finalize(self, self.cleanup.close)
+
+    @property
+    def closed(self) -> bool:
+        return not self._close.alive
+
+    def link(self) -> Link:
+        """A line of one's own to the coordinator."""
+        return Link(self._network, self._address, self._patience)
+
+    def status(self) -> m.Status:
+        """The workers and the streams."""
+        with contextlib.closing(self.link()) as link:
+            return link.ask(m.Inquire(), m.Status)
+
+    def pages(self, stream: str) -> Iterator[m.Fetched]:
+        """A stream's results so far, a few at a time. The last page is empty."""
+        with contextlib.closing(self.link()) as link:
+            first, more = 0, True
+            while more:
+                page = link.ask(m.Fetch(stream=stream, first=first), m.Fetched)
+                first, more = first + len(page.rows), len(page.rows) > 0
+                yield page
+
+    def results(self, stream: str) -> Result:
+        """A stream's results so far."""
+        *pages, last = self.pages(stream)
+        blocks = [Block(page.givens, page.labels, page.rows) for page in pages]
+        return Result(last.job, last.columns, blocks, last.totals)
+
+    def remove(self, stream: str) -> None:
+        """Delete a stream with its observations, results and checkpoints."""
+        with contextlib.closing(self.link()) as link:
+            link.ask(m.Remove(stream=stream), m.Agreed)
+
+    def close(self) -> None:
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+
+def connect(address: str = addresses.DEFAULT, key: KeyFile = None, patience: float = PATIENCE) -> Cluster:
+    """The cluster whose coordinator is at an address. If that is later lost, wait `patience` seconds for it."""
+    cluster = Cluster(address, key, patience)
+    try:
+        cluster.status()
+    except BaseException:
+        cluster.close()
+        raise
+    return cluster

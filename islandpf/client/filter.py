@@ -1,0 +1,209 @@
+"""`Filter`: a model and a method, fed with observations as they come."""
+
+import copy
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from islandpf.client.cluster import Cluster
+from islandpf.client.local import Carrier, Local
+from islandpf.client.remote import Remote
+from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
+from islandpf.errors import Error, InputError
+from islandpf.filters.clock import MAX_FORECAST
+from islandpf.filters.methods import check_applies, configure, whole
+from islandpf.models.loading import load_model
+from islandpf.models.model import DT, INPUTS, TIME, Model, Named
+from islandpf.models.signature import components
+from islandpf.models.tracing import understand
+from islandpf.protocol.job import Job
+from islandpf.protocol.traffic import Traffic
+from islandpf.tables import sources, times
+from islandpf.tables.table import Batch, Reading, Wanted
+
+log = logging.getLogger("islandpf")
+
+
+def as_model(model: Model | type[Model] | str) -> Model:
+    """From a model, its class, a built-in's name or `FILE.py:Class`."""
+    if isinstance(model, str):
+        return load_model(model)
+    return model() if isinstance(model, type) else model
+
+
+class Filter:
+    """A filter in this process or, given a `cluster`, on its workers. The output is the same.
+
+    `particles` counts those of all the islands. Without a `seed`, one is drawn. A `stream` name lets the
+    filter outlive this object, to be continued or read later. `docs/python.md` describes the rest.
+    """
+
+    def __init__(
+        self,
+        model: Model | type[Model] | str,
+        *,
+        method: str = "systematic",
+        options: Mapping[str, Any] | None = None,
+        particles: int | None = None,
+        islands: int | None = None,
+        resample_below: float = 0.5,
+        exchange: str | None = None,
+        seed: int | None = None,
+        quantiles: Sequence[float] = (),
+        predict: bool = False,
+        expectations: Mapping[str, Callable[[Named], Any]] | None = None,
+        threads: int | None = None,
+        cluster: Cluster | None = None,
+        stream: str | None = None,
+        min_workers: int = 1,
+    ) -> None:
+        settings = configure(
+            method=method, options=options, particles=particles, islands=islands, resample_below=resample_below,
+            exchange=exchange, seed=seed, quantiles=quantiles, predict=predict,
+        )  # fmt: skip
+        self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
+        dynamics, obstacle = understand(self.model)
+        check_applies(dynamics, settings)
+        if obstacle is not None:
+            log.warning("%s runs on the slower NumPy path, because %s", type(self.model).__name__, obstacle)
+            if expectations and cluster is not None:
+                raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
+        job = Job.of(self.model, dynamics, settings)
+        if cluster is not None:
+            self._carrier: Carrier = Remote(
+                job, cluster, stream, seed is None, whole("min-workers", min_workers, 1, 4096)
+            )
+        elif stream is not None:
+            raise InputError("a stream with a name lives on a coordinator; pass a cluster too")
+        else:
+            self._carrier = Local(job, dynamics, threads)
+        self.job, self.columns = self._carrier.job, self._carrier.columns
+        self.wanted = Wanted(job.signature.inputs, components(job.signature.observed))
+        self.time_unit = Reading.time_unit
+        """Of `dt`, where the times are dates."""
+        self._last: Block | None = None
+        self._stopped: Error | None = None
+        self._warned, self._closed = 0, False
+
+    @property
+    def seed(self) -> int:
+        return self.job.settings.seed
+
+    def update(self, y: Any, time: Any = None, inputs: Mapping[str, float] | None = None) -> Estimate:
+        """Take in one observation: a number, a sequence in the model's order, or a mapping by name.
+
+        None and NaN are missing. A faulty observation is refused, and leaves the filter as it was.
+        """
+        if isinstance(y, Mapping):
+            y = dict.fromkeys(self.wanted.observed) | dict(y) if y.keys() & set(self.wanted.observed) else y
+        data = [[None] * len(self.wanted.observed) if y is None else y]
+        columns = {name: [value] for name, value in (inputs or {}).items()}
+        reading = Reading(time_unit=self.time_unit)
+        with sources.observations(data, self.wanted, reading, None if time is None else [time], columns) as source:
+            (block,) = self.feed(source.batches)
+        return Estimate(self.job, self.columns, block.givens[0], block.rows[0])
+
+    def feed(self, batches: Iterable[Batch]) -> Iterator[Block]:
+        """The output for batches of observations, as soon as it is known."""
+        carrier = self._carrier
+        for batch in batches:
+            self._check_usable()
+            givens, refusal = carrier.clock.stamp(self.job.signature, batch.rows)
+            self._stopped = Error("the filter was interrupted in the middle of a step; make a new one")
+            try:
+                first = 0
+                for rows in carrier.filter(batch, givens):
+                    some, first = slice(first, first + len(rows)), first + len(rows)
+                    self._last = Block(givens[some], batch.labels[some], rows)
+                    yield self._last
+                    self._pass_on_warnings()
+            except Error as error:
+                self._stopped = error
+                raise
+            self._stopped = None
+            if refusal is not None:
+                raise refusal
+
+    def _check_usable(self) -> None:
+        if self._closed:
+            raise InputError("the filter is closed; make a new one")
+        if self._stopped is not None:
+            raise self._stopped
+
+    def _pass_on_warnings(self) -> None:
+        warnings = self._carrier.totals.tally.warnings
+        for warning in warnings[self._warned :]:
+            log.warning("%s", warning)
+        self._warned = len(warnings)
+
+    def _latest(self) -> Block:
+        self._check_usable()
+        if self._last is None:
+            raise InputError("the filter has taken in no observation yet; give it one first")
+        return self._last
+
+    def forecast(self, steps: int, inputs: Mapping[str, Any] | None = None) -> Result:
+        """The rows to come, with nothing observed. The filter itself stays where it is.
+
+        The last gap in time is repeated, and so are the last control inputs unless others are given.
+        """
+        signature, last = self.job.signature, self._latest()
+        given = last.givens[-1]
+        rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.given_width - 2), math.nan)
+        rows[:, 0] = given[TIME] + given[DT] * np.arange(1, len(rows) + 1)
+        for place, name in enumerate(signature.inputs):
+            rows[:, 1 + place] = (inputs or {}).get(name, given[INPUTS + place])
+        givens = self._carrier.clock.ahead(signature, rows)
+        labels = times.later(last.times[-1], np.r_[given[TIME], rows[:, 0]], self.time_unit)
+        return self.result([Block(givens, labels, self._carrier.forecast(rows))])
+
+    def sample(self) -> Particles:
+        """The weighted particles of all the islands."""
+        self._latest()
+        return Particles.of(self.job.signature.states, self._carrier.cloud())
+
+    def settle(self) -> None:
+        """Carry out the last step's exchange now, so that its traffic is counted. No output depends on it."""
+        if self._stopped is None and not self._closed:
+            self._carrier.settle()
+
+    @property
+    def loglik(self) -> float:
+        return self._carrier.totals.tally.loglik
+
+    @property
+    def traffic(self) -> Traffic:
+        self.settle()
+        return self._carrier.totals.traffic
+
+    def summary(self) -> dict[str, Any]:
+        """What `--summary` writes."""
+        self.settle()
+        return summary_of(self.job, self._carrier.totals)
+
+    def result(self, blocks: Sequence[Block]) -> Result:
+        """Some of this filter's output, with its totals as they stand."""
+        return Result(self.job, self.columns, blocks, copy.deepcopy(self._carrier.totals), self.time_unit)
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._carrier.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+
+def _with_expectations(model: Model, functions: Mapping[str, Callable[[Named], Any]]) -> Model:
+    extended = copy.copy(model)
+    vars(extended)["expectations"] = lambda x, step: {
+        **model.expectations(x, step),
+        **{name: function(x) for name, function in functions.items()},
+    }
+    return extended

@@ -1,0 +1,154 @@
+"""Whole series at once: filter one, or simulate one."""
+
+import contextlib
+import inspect
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.client.cluster import Cluster
+from islandpf.client.filter import Filter, as_model
+from islandpf.client.launch import local_cluster
+from islandpf.client.result import Block, Result
+from islandpf.errors import Error, InputError, unknown
+from islandpf.filters.clock import Clock
+from islandpf.filters.methods import whole, whole_seed
+from islandpf.kernels import jit
+from islandpf.models import simulation
+from islandpf.models.model import TIME, Model
+from islandpf.models.signature import components
+from islandpf.models.tracing import understand
+from islandpf.tables import sources
+from islandpf.tables.reader import BATCH
+from islandpf.tables.table import Reading
+
+
+def run(
+    model: Model | type[Model] | str,
+    data: Any,
+    *,
+    columns: Sequence[str] | str | None = None,
+    time: Any = None,
+    time_unit: str = Reading.time_unit,
+    inputs: Mapping[str, Any] | None = None,
+    reading: Mapping[str, Any] | None = None,
+    forecast: int = 0,
+    keep_sample: bool = False,
+    workers: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Filter a list, an array, an iterator, a frame, a mapping of columns, or a file.
+
+    `time` is a column's name or the times themselves. With `workers`, the filter runs on that many local
+    processes. The other settings are those of `Filter`. If it fails, the error's `partial` holds the rows
+    that were computed.
+    """
+    model, blocks = as_model(model), list[Block]()
+    how, times = describe(columns, time, time_unit, reading)
+    with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
+        stream.time_unit = time_unit
+        try:
+            with sources.observations(data, stream.wanted, how, times, inputs) as source:
+                blocks.extend(stream.feed(source.batches))
+            ahead, sample = (
+                stream.forecast(forecast) if forecast else None,
+                stream.sample() if keep_sample else None,
+            )
+            stream.settle()
+        except Error as error:
+            error.partial = stream.result(blocks)
+            raise
+        result = stream.result(blocks)
+    result.forecast, result.sample, result.observed_names = ahead, sample, source.names
+    return result
+
+
+def describe(
+    columns: Sequence[str] | str | None, time: Any, time_unit: str, reading: Mapping[str, Any] | None
+) -> tuple[Reading, Any]:
+    """How to read the data, and the times if they were given beside it."""
+    for name in reading or {}:
+        if name not in Reading.__dataclass_fields__.keys() - {"columns", "time", "time_unit"}:
+            raise unknown("reading option", name, list(Reading.__dataclass_fields__)[3:])
+    named = isinstance(time, str)
+    listed = None if columns is None else [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    how = Reading(columns=listed, time=time if named else None, time_unit=time_unit, **(reading or {}))
+    return how, None if named else time
+
+
+@contextlib.contextmanager
+def on_workers(workers: int | None, models: Sequence[Model], settings: dict[str, Any]) -> Iterator[Cluster | None]:
+    """If workers are asked for, start them, and put their cluster in the settings of a `Filter`."""
+    if workers is None:
+        yield settings.get("cluster")
+        return
+    if settings.get("cluster") is not None:
+        raise InputError("give either workers or a cluster, not both")
+    files = {_file_of(model) for model in models if not understand(model)[0].compiled}
+    if jit.is_cold():  # Once here, and not in every process at the same time.
+        run("local-level", [0.0], particles=2, islands=2, exchange="always", seed=0)
+    with local_cluster(workers, settings.get("threads"), sorted(filter(None, files))) as cluster:
+        settings.update(cluster=cluster, min_workers=workers)
+        yield cluster
+
+
+def _file_of(model: Model) -> str | None:
+    if type(model).__module__.startswith("islandpf."):
+        return None
+    with contextlib.suppress(TypeError, OSError):
+        return inspect.getfile(type(model))
+    raise InputError(f"{type(model).__name__} runs on the NumPy path, so workers need it in a file; save it in one")
+
+
+class Simulation:
+    """Iterating gives rows under `columns`."""
+
+    def __init__(self, model: Model, steps: int, seed: int | None, inputs: Mapping[str, Any] | None) -> None:
+        self._dynamics, self._steps = understand(model)[0], whole("steps", steps, 1, 10**12)
+        self.seed, signature = whole_seed(seed), self._dynamics.signature
+        self._inputs = [self._input(name, inputs or {}) for name in signature.inputs]
+        for name in inputs or {}:
+            if name not in signature.inputs:
+                raise unknown("control input", name, signature.inputs)
+        states = [f"true_{name}" for name in components(signature.states)]
+        self.columns = ["time", *signature.inputs, *components(signature.observed), *states]
+
+    def _input(self, name: str, inputs: Mapping[str, Any]) -> Floats:
+        try:
+            return np.broadcast_to(np.asarray(inputs[name], dtype=float), self._steps)
+        except (KeyError, ValueError, TypeError):
+            raise InputError(
+                f"the model needs the control input {name}; give it a value with --input {name}=VALUE"
+            ) from None
+
+    def _givens(self) -> Iterator[Floats]:
+        clock, signature = Clock(), self._dynamics.signature
+        for first in range(0, self._steps, BATCH):
+            rows = np.full((min(BATCH, self._steps - first), signature.given_width - 2), np.nan)
+            for place, values in enumerate(self._inputs):
+                rows[:, 1 + place] = values[first : first + BATCH]
+            givens, refusal = clock.stamp(signature, rows)
+            yield from givens
+            if refusal is not None:
+                raise refusal
+
+    def __iter__(self) -> Iterator[Floats]:
+        signature, (givens, again) = self._dynamics.signature, itertools.tee(self._givens())
+        width = signature.state_width
+        for given, drawn in zip(again, simulation.simulate(self._dynamics, givens, self.seed), strict=True):
+            inputs = given[signature.observation_start - len(signature.inputs) : signature.observation_start]
+            yield np.concatenate([[given[TIME]], inputs, drawn[width:, 0], drawn[:width, 0]])
+
+
+def simulate(
+    model: Model | type[Model] | str,
+    steps: int,
+    seed: int | None = None,
+    inputs: Mapping[str, Any] | None = None,
+) -> dict[str, Floats]:
+    """Columns drawn from the model: `time`, the control inputs, the observations, and `true_<state>`."""
+    drawn = Simulation(as_model(model), steps, seed, inputs)
+    return dict(zip(drawn.columns, np.array(list(drawn)).T, strict=True))

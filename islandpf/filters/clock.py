@@ -1,0 +1,67 @@
+"""The numbers of a step, from an observation as it arrives."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import InputError, at_row
+from islandpf.models.model import DT, INDEX, INPUTS, TIME
+from islandpf.models.signature import Signature, components
+
+MAX_FORECAST = 10_000
+
+
+class Clock(msgspec.Struct):
+    """Numbers the observations as they arrive, and works out the gaps between them."""
+
+    count: int = 0
+    time: float = math.nan
+
+    def stamp(self, signature: Signature, rows: Floats) -> tuple[Floats, InputError | None]:
+        """Each step's numbers, from rows of a time (NaN for none), the control inputs and the observation.
+
+        It stops short of the first row that cannot be used, and returns the error for that row too.
+        """
+        if not len(rows):
+            return np.zeros((0, signature.given_width)), None
+        if rows.shape[1:] != (signature.given_width - 2,):
+            width = signature.given_width - 2
+            raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
+        givens = np.empty((len(rows), signature.given_width))
+        givens[:, INDEX] = np.arange(self.count, self.count + len(rows))
+        givens[:, TIME] = np.where(np.isnan(rows[:, 0]), givens[:, INDEX], rows[:, 0])
+        givens[:, INPUTS:] = rows[:, 1:]
+        times, gaps, start = givens[:, TIME], givens[:, DT], signature.observation_start
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps[1:] = times[1:] - times[:-1]
+            gaps[:1] = times[:1] - self.time if self.count else 1.0
+        unusable = np.isinf(givens)
+        unusable[:, :start] |= np.isnan(givens[:, :start])
+        unusable[:, DT] |= gaps < 0
+        good, error = len(rows), None
+        if unusable.any():
+            good, column = np.argwhere(unusable)[0].tolist()
+            error = InputError(at_row(self.count + good + 1, _fault(signature, givens[good], column)))
+        if good:
+            self.count, self.time = self.count + good, float(times[good - 1])
+        return givens[:good], error
+
+    def ahead(self, signature: Signature, rows: Floats) -> Floats:
+        """The same for the rows of a forecast, which leave the clock as it is."""
+        if len(rows) > MAX_FORECAST:
+            raise InputError(f"a forecast goes at most {MAX_FORECAST:,} rows ahead; add blank rows to the data instead")
+        givens, error = Clock(self.count, self.time).stamp(signature, rows)
+        if error is not None:
+            raise error
+        return givens
+
+
+def _fault(signature: Signature, given: Floats, column: int) -> str:
+    if column == DT:
+        return f"the time goes back by {-given[DT]:g}; put the rows in order of time"
+    name = ("index", "the time", "dt", *signature.inputs, *components(signature.observed))[column]
+    if math.isnan(given[column]):
+        return f"the control input {name} is missing; give it at every row"
+    return f"{name} is infinite; give a finite number" + ", or leave it blank" * (column >= signature.observation_start)

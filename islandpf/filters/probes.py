@@ -1,0 +1,168 @@
+"""Further output, from looking at the weighted particles. It is the same for every method.
+
+A probe is the coordinator's half: it costs rounds of its own, and only when it is asked for. `Viewer` is
+the islands' half.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.filters import quantiles
+from islandpf.filters.centre import Centre
+from islandpf.filters.islands import Islands, verb
+from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.kernels import random, weights
+from islandpf.models.algebra import Algebra
+from islandpf.models.diagnosis import diagnose
+from islandpf.models.dynamics import Dynamics
+from islandpf.models.program import Program, Recipe
+from islandpf.models.signature import Variable, angles, components, width_of
+
+_PURPOSE = 1 << 20  # Clear of the methods' own draws.
+
+
+class Probe:
+    columns: tuple[str, ...] = ()
+    before = False
+    """Whether it looks before the step's observation is taken in."""
+
+    def __init__(self, centre: Centre) -> None:
+        self.centre = centre
+
+    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+        """Fill in the probe's columns."""
+        raise NotImplementedError
+
+    def _moments(self, reports: Floats, variables: Sequence[Variable], out: Floats) -> None:
+        """Means and sds from reports on the variables, then on the sines and on the cosines of their angles."""
+        pooled = self.centre.pooled(reports)[: weights.ESS].reshape(-1, 2)
+        turning, width = angles(variables), width_of(variables)
+        sines, cosines = pooled[width:, 0].reshape(2, -1)
+        for component, sine, cosine in zip(turning, sines.tolist(), cosines.tolist(), strict=True):
+            length = min(max(math.hypot(sine, cosine), 1e-300), 1.0)
+            pooled[component] = math.atan2(sine, cosine), math.sqrt(abs(2 * math.log(length)))
+        out[:] = pooled[:width].ravel()
+
+
+def _moment_columns(variables: Sequence[Variable], infix: str = "") -> tuple[str, ...]:
+    return tuple(f"{name}{infix}_{moment}" for name in components(variables) for moment in ("mean", "sd"))
+
+
+class Angles(Probe):
+    """Puts circular means and sds in place of those of the states that are angles."""
+
+    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+        reports = yield Order("view_angles", index, given)
+        self._moments(reports, self.centre.signature.states, estimate[: weights.ESS])
+
+
+class Expectations(Probe):
+    def __init__(self, centre: Centre) -> None:
+        super().__init__(centre)
+        self.columns = _moment_columns(centre.signature.expectations)
+
+    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+        self._moments((yield Order("view_expectations", index, given)), self.centre.signature.expectations, out)
+
+
+class Prediction(Probe):
+    """The mean and sd of each observation, given those before it."""
+
+    before = True
+
+    def __init__(self, centre: Centre) -> None:
+        super().__init__(centre)
+        self.columns = _moment_columns(centre.signature.observed, "_predicted")
+
+    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+        yield from self.centre.settle(index)  # Or the result would depend on whether somebody else had.
+        self._moments((yield Order("view_prediction", index, given)), self.centre.signature.observed, out)
+
+
+class Quantiles(Probe):
+    def __init__(self, centre: Centre) -> None:
+        super().__init__(centre)
+        names, levels = components(centre.signature.states), centre.settings.quantiles
+        self.columns = tuple(f"{name}_q{level!r}" for name in names for level in levels)
+
+    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+        return quantiles.search(self.centre, index, estimate, out.reshape(-1, len(self.centre.settings.quantiles)))
+
+
+def wanted(centre: Centre) -> list[Probe]:
+    """The probes that the model and the settings call for, in the order of their columns."""
+    signature, settings = centre.signature, centre.settings
+    reasons = {
+        Angles: angles(signature.states),
+        Expectations: signature.expectations,
+        Quantiles: settings.quantiles,
+        Prediction: settings.predict,
+    }
+    return [probe(centre) for probe, reason in reasons.items() if reason]
+
+
+def with_turns(vector: Any, variables: Sequence[Variable]) -> list[Any]:
+    """A vector, and the sines and the cosines of its angles."""
+    turning = angles(variables)
+    return [vector, np.sin(vector[turning]), np.cos(vector[turning])] if turning else [vector]
+
+
+def _states(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return with_turns(dynamics.state(algebra), dynamics.signature.states)
+
+
+def _expectations(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    values = dynamics.sample("expectations", algebra, dynamics.state(algebra))
+    return with_turns(values, dynamics.signature.expectations)
+
+
+def _first_observation(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    values = dynamics.sample("observation", algebra, dynamics.sample("initial", algebra))
+    return with_turns(values, dynamics.signature.observed)
+
+
+def _next_observation(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    state = dynamics.sample("transition", algebra, dynamics.state(algebra))
+    return with_turns(dynamics.sample("observation", algebra, state), dynamics.signature.observed)
+
+
+class Viewer:
+    """Reports on functions of the particles, and changes nothing."""
+
+    def __init__(self, islands: Islands) -> None:
+        self._islands, self._signature = islands, islands.dynamics.signature
+        self._program = functools.cache(self._build)
+
+    def _build(self, recipe: Recipe, variables: tuple[Variable, ...]) -> Program:
+        outputs = width_of(variables) + 2 * len(angles(variables))
+        return Program(self._islands.dynamics, recipe, self._islands.width, outputs)
+
+    def _view(self, order: Order, recipe: Recipe, variables: tuple[Variable, ...]) -> Report:
+        islands, program = self._islands, self._program(recipe, variables)
+
+        def report(place: int) -> Floats:
+            cloud, size = islands.sample(place, order.step)
+            key = islands.key(place, order.step, random.MOVE, _PURPOSE)
+            values = program(cloud, size, order.given, key)
+            if not np.isfinite(values).all():
+                raise diagnose(program, cloud[: program.inputs, :size], order.given, key)
+            return weights.report(values, cloud[-1, :size])
+
+        return Report(islands.each(report))
+
+    @verb
+    def view_angles(self, order: Order, parcels: Parcels) -> Report:
+        return self._view(order, _states, self._signature.states)
+
+    @verb
+    def view_expectations(self, order: Order, parcels: Parcels) -> Report:
+        return self._view(order, _expectations, self._signature.expectations)
+
+    @verb
+    def view_prediction(self, order: Order, parcels: Parcels) -> Report:
+        return self._view(order, _next_observation if order.step else _first_observation, self._signature.observed)

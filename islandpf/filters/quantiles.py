@@ -1,0 +1,91 @@
+"""Weighted quantiles over all the islands, without gathering their particles.
+
+Each island sorts its own. The quantile of the whole lies between the least and the greatest of the islands'
+own quantiles, and each round narrows that bracket by counting the weight below points inside it. The
+answer is the value of a particle, with less than 10^-4 of the weight between it and the exact one.
+"""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.filters.centre import Centre
+from islandpf.filters.islands import Islands, verb
+from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.kernels import weights
+from islandpf.models.functions import wrap
+from islandpf.models.signature import angles
+
+_POINTS = 17
+_CLOSE_ENOUGH = 1e-4
+
+
+def search(centre: Centre, index: int, estimate: Floats, out: Floats) -> Rounds:
+    """Fill a row for each state component with its quantiles."""
+    levels, means = np.array(centre.settings.quantiles), np.array(estimate[: weights.ESS : 2])
+    if centre.gaussian:
+        out[:] = means[:, None] + np.outer(estimate[1 : weights.ESS : 2], [NormalDist().inv_cdf(q) for q in levels])
+        return
+    reports = yield Order("sort", index, means)
+    header = weights.MOMENTS + 2
+    shares = centre.shares(reports[:, :header].copy())
+    alive = shares > 0
+    own = reports[alive, header:].reshape(-1, *out.shape)
+    low, high = own.min(axis=0), own.max(axis=0)
+    while (low < high).any():
+        points = np.minimum(low[..., None] + (high - low)[..., None] * np.linspace(0, 1, _POINTS), high[..., None])
+        points[..., -1] = high
+        counts = (yield Order("count_below", index, points.ravel()))[alive].reshape(-1, 3, *points.shape)
+        weight = (shares[alive, None, None, None] * counts[:, 0]).sum(axis=0)
+        first = np.minimum((weight < levels[:, None]).sum(axis=-1, keepdims=True), _POINTS - 1)
+        before = np.maximum(first - 1, 0)
+        high = np.take_along_axis(counts[:, 1].max(axis=0), first, -1)[..., 0]
+        low = np.take_along_axis(counts[:, 2].min(axis=0), before, -1)[..., 0]
+        between = (np.take_along_axis(weight, first, -1) - np.take_along_axis(weight, before, -1))[..., 0]
+        low = np.where(between < _CLOSE_ENOUGH, high, np.minimum(low, high))
+    out[:] = high
+
+
+class Sorter:
+    """The islands' half. An angle is taken within half a turn of its circular mean."""
+
+    def __init__(self, islands: Islands) -> None:
+        self._islands, self._angles = islands, angles(islands.dynamics.signature.states)
+        self._sorted: dict[int, tuple[Floats, Floats]] = {}
+
+    @verb
+    def sort(self, order: Order, parcels: Parcels) -> Report:
+        islands, means = self._islands, order.given[self._angles, None]
+
+        def own_quantiles(place: int) -> Floats:
+            cloud = islands.store[place]
+            values, linear = np.array(cloud[: islands.width]), np.empty(cloud.shape[1])
+            report = weights.report(values[:1], cloud[-1], linear)
+            values[self._angles] = means + wrap(values[self._angles] - means)
+            ranks = np.argsort(values, axis=1)
+            with np.errstate(invalid="ignore"):
+                below = np.cumsum(linear[ranks], axis=1)
+                below = np.hstack([np.zeros((len(below), 1)), below / below[:, -1:]])
+            # Infinities at both ends give every point a particle at or below it, and one above.
+            ends = np.full((len(values), 1), np.inf)
+            values = np.hstack([-ends, np.take_along_axis(values, ranks, 1), ends])
+            self._sorted[place] = values, below
+            found = [v[np.searchsorted(b, islands.settings.quantiles)] for v, b in zip(values, below, strict=True)]
+            return np.concatenate([report, *found])
+
+        return Report(islands.each(own_quantiles))
+
+    @verb
+    def count_below(self, order: Order, parcels: Parcels) -> Report:
+        """For each point: the share of the weight at or below it, the last value there, and the next."""
+
+        def count(place: int) -> Floats:
+            values, below = self._sorted[place]
+            points = order.given.reshape(len(values), -1)
+            ranks = np.array([np.searchsorted(v, p, "right") - 1 for v, p in zip(values, points, strict=True)])
+            return np.array(
+                [np.take_along_axis(a, r, 1) for a, r in ((below, ranks), (values, ranks), (values, ranks + 1))]
+            )
+
+        return Report(self._islands.each(count))

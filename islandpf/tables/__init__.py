@@ -1,0 +1,1 @@
+"""Reading observations, writing results, and plots. Nothing here knows of models or filters."""

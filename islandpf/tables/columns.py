@@ -1,0 +1,87 @@
+"""Which of a table's columns hold the time, the control inputs and the observation."""
+
+import logging
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from islandpf.errors import InputError, unknown
+from islandpf.tables.numbers import is_blank, readings
+from islandpf.tables.table import Reading, Table, Wanted, plain
+
+log = logging.getLogger("islandpf")
+
+_TIME_LIKE = re.compile(r"t|time|timestamp|date|datetime|year|month|day|step|index|row|id|unnamed: 0")
+
+
+class Chosen(NamedTuple):
+    time: int | None
+    values: list[int]
+    """The control inputs, then the observation."""
+
+
+def choose(table: Table, reading: Reading, wanted: Wanted) -> Chosen:
+    time = None if reading.time is None else _find(table, reading.time, "time column")
+    inputs = [_find(table, name, "column for the control input") for name in wanted.inputs]
+    count, present = len(wanted.observed), {plain(name) for name in table.names}
+    if reading.columns is not None:
+        if len(reading.columns) != count:
+            raise InputError(
+                f"the model observes {_listed(wanted.observed)}, so --columns must name {count}, "
+                f"not {len(reading.columns)}"
+            )
+        observed = [_find(table, name, "column") for name in reading.columns]
+    elif (all if not table.open_ended else any)(plain(name) in present for name in wanted.observed):
+        observed = [_find(table, name, "column") for name in wanted.observed]
+    else:
+        observed = _remaining(table, {time, *inputs}, wanted)
+    return Chosen(time, inputs + observed)
+
+
+def _find(table: Table, name: str, kind: str) -> int:
+    """By its name, exactly or in any letter case, or else by its number from 1."""
+    exact = [i for i, own in enumerate(table.names) if own == name]
+    found = exact or [i for i, own in enumerate(table.names) if plain(own) == plain(name)]
+    if len(found) > 1:
+        raise InputError(f"{len(found)} columns are called {name!r}; give the number of one, such as {found[0] + 1}")
+    if found:
+        return found[0]
+    if name.isdecimal() and 1 <= int(name) <= len(table.names):
+        return int(name) - 1
+    error = unknown(kind, name, filter(None, table.names))
+    if not table.named:
+        raise InputError(f"{error} (the table has no header, so its columns go by number)")
+    if not name.isascii():
+        raise InputError(f"{error}; if those look garbled, give the file's code page with --encoding")
+    if not table.open_ended or "did you mean" in str(error) or kind != "column":
+        raise error
+    table.names.append(name)
+    return len(table.names) - 1
+
+
+def _remaining(table: Table, taken: set[int | None], wanted: Wanted) -> list[int]:
+    """The columns left over, if they are just as many as the model observes."""
+    names, count = [plain(name) for name in table.names], len(wanted.observed)
+
+    def cells(i: int) -> list[object]:
+        return [row[i] for _, row in table.sample[:100] if i < len(row) and not is_blank(row[i])]
+
+    left = [i for i, name in enumerate(names) if i not in taken and not name.startswith("true_") and (name or cells(i))]
+    if len(left) == count and not any(_TIME_LIKE.fullmatch(names[i]) for i in left):
+        return left
+    data = [i for i in left if names[i] and not _TIME_LIKE.fullmatch(names[i])]
+    if len(data) > count:
+        data = [i for i in data if not cells(i) or any(map(readings, cells(i)))]
+    if len(data) != count:
+        raise InputError(
+            f"the model observes {_listed(wanted.observed)} and the table has {_listed(table.names)}; "
+            f"say which {'column' if count == 1 else f'{count} columns'} to use with --columns"
+        )
+    times = [table.names[i] for i in left if _TIME_LIKE.fullmatch(names[i])]
+    hint = f"; to use {times[0]} as the time, add --time {times[0]}" if times and None in taken else ""
+    log.info("observing %s%s", _listed([table.names[i] for i in data]), hint)
+    return data
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names if len(names) <= 12 else [*names[:10], "...", names[-1]])

@@ -1,0 +1,173 @@
+"""From a table's records to batches of numbers. No line that might be data is passed over in silence."""
+
+import itertools
+import logging
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from islandpf.errors import InputError
+from islandpf.tables import grid
+from islandpf.tables.columns import choose
+from islandpf.tables.numbers import NotANumber, Numbers, is_blank
+from islandpf.tables.table import Batch, Reading, Table, Wanted, plain
+from islandpf.tables.times import Times
+
+log = logging.getLogger("islandpf")
+
+BATCH = 1024
+
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median|min|max|count|end|eof)\b\W*")
+_FOOTER_LINES = 50
+
+
+class Reader:
+    """Iterating gives the batches. The rows before a faulty one are given before its error is raised."""
+
+    def __init__(self, table: Table, reading: Reading, wanted: Wanted) -> None:
+        if reading.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be . or , and not {reading.decimal!r}")
+        if reading.blank_lines not in (None, "missing", "skip"):
+            raise InputError(f"blank lines can be missing or skip, not {reading.blank_lines!r}")
+        self._table, self._blank_lines, self._inputs = table, reading.blank_lines, len(wanted.inputs)
+        known = len(table.names)
+        self._time, self._values = choose(table, reading, wanted)
+        self.names = [table.names[i] for i in self._values[self._inputs :]]
+        """Of the observed columns."""
+        self._unseen, self._width = set(range(known, len(table.names))), len(table.names)
+        self._all_observed = len(self.names) >= sum(map(bool, table.names))
+        sample = [cells for _, cells in table.sample[:2000]]
+        texts = (cell for cells in sample[:500] for i, cell in enumerate(cells) if i != self._time)
+        self._numbers = Numbers(reading.decimal, "," if table.delimiter == ";" else ".", texts)
+        times = (cells[self._time] for cells in sample if self._time is not None and self._time < len(cells))
+        self._times = Times(self._numbers, reading.time_unit, reading.day_first, times)
+        self._latest = -math.inf, ""
+        self._blanks = self._count = 0
+        self._footer: list[tuple[int, InputError]] = []
+
+    def __iter__(self) -> Iterator[Batch]:
+        rows: list[list[float]] = []
+        labels: list[str] = []
+        try:
+            for chunk in itertools.chain([self._table.sample], self._table.chunks):
+                for line, cells in chunk:
+                    if (read := self._read(line, cells)) is None:
+                        continue
+                    if self._blanks:
+                        rows += self._gap(line)
+                    rows.append(read[0])
+                    labels.append(read[1])
+                    if len(rows) >= BATCH:
+                        yield self._batch(rows, labels)
+                if rows:
+                    yield self._batch(rows, labels)
+        except InputError:
+            if rows:
+                yield self._batch(rows, labels)
+            raise
+        self._finish()
+
+    def _batch(self, rows: list[list[float]], labels: list[str]) -> Batch:
+        batch = Batch(np.array(rows), () if self._time is None else labels.copy())
+        self._count += len(rows)
+        self._unseen = {i for i in self._unseen if np.isnan(batch.rows[:, 1 + self._values.index(i)]).all()}
+        rows.clear()
+        labels.clear()
+        return batch
+
+    def _finish(self) -> None:
+        if self._footer and not self._count:
+            raise self._footer[0][1]
+        if not self._count:
+            raise InputError("the table has no rows of data; give a row for each observation")
+        if self._unseen:
+            raise InputError(f"no row has the column {self._table.names[min(self._unseen)]!r}; check its spelling")
+        if self._footer:
+            log.warning("%s %d and below: taken for a footer, and not read", self._table.unit, self._footer[0][0])
+
+    def _gap(self, line: int) -> list[list[float]]:
+        """The missing observations that the blank lines before this one stand for."""
+        blanks, self._blanks = self._blanks, 0
+        if self._blank_lines is None:
+            self._blank_lines = "missing"
+            log.warning(
+                "%s %d: a blank line is read as a missing observation; to pass over blank lines, "
+                "add --blank-lines skip",
+                *(self._table.unit, line - 1),
+            )
+        return [[math.nan] * (1 + len(self._values))] * (blanks if self._blank_lines == "missing" else 0)
+
+    def _read(self, line: int, cells: Sequence[Any]) -> tuple[list[float], str] | None:
+        """A row and its label, or None for a line that holds no data."""
+        if (not cells or is_blank(cells[0])) and self._table.footers and not grid.width_of(cells):
+            if not cells or not self._all_observed:
+                self._blanks += self._all_observed and (self._width == 1 or self._table.delimiter is None)
+                return None
+            cells = [None] * self._width
+        try:
+            read = self._convert(line, cells)
+        except InputError as error:
+            if not self._table.footers:
+                raise
+            if [plain(cell) for cell in cells] == [plain(name) for name in self._table.names]:
+                return None  # Files that were joined together repeat their header.
+            if not self._is_note(cells) or len(self._footer) > _FOOTER_LINES:
+                raise (self._footer[0][1] if self._footer else error) from None
+            self._footer.append((line, error))
+            return None
+        if self._footer:
+            raise self._footer[0][1]  # Data goes on below it, so it was no footer.
+        return read
+
+    def _is_note(self, cells: Sequence[Any]) -> bool:
+        """Whether a line that cannot be read is more like words below a table than a faulty row."""
+        first = next(cell for cell in cells if not is_blank(cell))
+        if grid.is_value(first) and self._table.delimiter != " ":
+            return False
+        words = " ".join(str(cell) for cell in cells if not is_blank(cell))
+        in_words = len(re.findall(r"[^\W\d_]{2,}", words)) > 1 or re.search(r"\d+ (rows|records)|^[-=_*]{3}|:", words)
+        is_row = self._width > 1 and grid.width_of(cells) == self._width and grid.has_values(cells)
+        return bool(_SUMMARY.fullmatch(plain(first)) or ((in_words or self._blanks or self._footer) and not is_row))
+
+    def _convert(self, line: int, cells: Sequence[Any]) -> tuple[list[float], str]:
+        if len(cells) != self._width:
+            cells = self._fitted(line, cells)
+        first = cells[0]
+        if type(first) is str and first[:1].isalpha() and _SUMMARY.fullmatch(plain(first)):
+            raise self._fault(line, 0, first, "starts a row of totals; remove it, or move it to the end")
+        row, label, column = [math.nan], "", self._time
+        try:
+            if column is not None:
+                row[0], label = self._times(cells[column])
+                if row[0] < self._latest[0]:
+                    raise NotANumber(f"comes after {self._latest[1]} but is earlier; sort the rows, oldest first")
+            for column in self._values:
+                row.append(value := self._numbers(cells[column]))
+                if math.isinf(value):
+                    raise NotANumber("is infinite; correct it, or leave the cell empty if it is missing")
+                if value != value and len(row) <= 1 + self._inputs:
+                    raise NotANumber("is missing; a control input is needed at every row")
+        except NotANumber as fault:
+            assert column is not None
+            raise self._fault(line, column, cells[column], str(fault)) from None
+        self._latest = row[0], label
+        return row, label
+
+    def _fitted(self, line: int, cells: Sequence[Any]) -> Sequence[Any]:
+        """Editors and workbooks drop empty cells at the end of a row. With spaces, nobody can tell which is gone."""
+        shifted = grid.width_of(cells) > self._width and self._table.delimiter is not None
+        if shifted or (self._table.delimiter == " " and len(cells) < self._width):
+            raise InputError(
+                f"{self._table.unit} {line} has {len(cells)} cells but the table has {self._width} columns; "
+                "correct it, writing NA for a missing value, or give --delimiter"
+            )
+        return [*cells, *[None] * self._width][: self._width]
+
+    def _fault(self, line: int, column: int, cell: Any, complaint: str) -> InputError:
+        name = self._table.names[column] or column + 1
+        return InputError(
+            f"{self._table.unit} {line}, column {name}: {'' if cell is None else str(cell)!r:.60} {complaint}"
+        )

@@ -1,0 +1,114 @@
+"""Observations from wherever a program has them: a path, a frame, columns, an array or an iterator."""
+
+import contextlib
+import dataclasses
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from islandpf.errors import InputError
+from islandpf.tables import files
+from islandpf.tables.binary import in_chunks
+from islandpf.tables.reader import BATCH, Reader
+from islandpf.tables.table import Batch, Reading, Record, Table, Wanted
+
+_TIME = "(time)"
+
+
+class Source(NamedTuple):
+    batches: Iterable[Batch]
+    names: list[str]
+    """Of the observed columns."""
+
+
+@contextlib.contextmanager
+def observations(
+    data: Any, wanted: Wanted, reading: Reading, times: Any = None, inputs: Mapping[str, Any] | None = None
+) -> Iterator[Source]:
+    """`times` and `inputs` are further columns, for data that does not hold them."""
+    extra = dict(inputs or {}) | ({} if times is None else {_TIME: times})
+    if isinstance(data, str | os.PathLike):
+        if extra:
+            raise InputError("with a file, the time and the control inputs must be among its columns")
+        with files.opened(data, reading, wanted) as table:
+            reader = Reader(table, reading, wanted)
+            yield Source(reader, reader.names)
+    elif not extra and reading == Reading() and (rows := plain_rows(data, wanted)) is not None:
+        yield Source((Batch(rows[i : i + BATCH]) for i in range(0, len(rows), BATCH)), list(wanted.observed))
+    else:
+        reading = reading if times is None else dataclasses.replace(reading, time=_TIME)
+        if reading.time == "index" and "index" not in getattr(data, "columns", ()) and hasattr(data, "iloc"):
+            extra["index"] = data.index
+        elif reading.time is not None and reading.time == getattr(getattr(data, "index", None), "name", None):
+            extra[reading.time] = data.index
+        reader = Reader(_table_of(data, extra), reading, wanted)
+        yield Source(reader, reader.names)
+
+
+def plain_rows(data: Any, wanted: Wanted) -> Any:
+    """The rows of a batch, if the data is simply the observations as numbers; else None."""
+    if wanted.inputs or type(data) not in (np.ndarray, list, tuple):
+        return None
+    try:
+        values = np.asarray(data)
+    except ValueError:
+        return None
+    width = len(wanted.observed)
+    if values.dtype.kind not in "biuf" or values.ndim not in (1, 2) or not 0 < values.size == len(values) * width:
+        return None
+    rows = np.full((len(values), 1 + width), np.nan)
+    rows[:, 1:] = values.reshape(len(values), width)
+    return rows
+
+
+def _table_of(data: Any, extra: dict[str, Any]) -> Table:
+    if hasattr(data, "columns") or getattr(getattr(data, "dtype", None), "names", None):
+        data = {str(name): data[name] for name in (data.columns if hasattr(data, "columns") else data.dtype.names)}
+    if not isinstance(data, Iterable):
+        raise InputError(f"the data must be a sequence of observations or a table, not {type(data).__name__}")
+    sized = isinstance(data, Sized)
+    if isinstance(data, Mapping):
+        data = (dict(zip(data, row, strict=True)) for row in _zipped(list(data.values())))
+    beside = [itertools.repeat(value) if np.isscalar(value) else value for value in extra.values()]
+    rows = _zipped([data, *beside]) if beside else ((row,) for row in data)
+    first = next(rows, None)
+    if first is None:
+        raise InputError("the data is empty; give at least one observation")
+    named = isinstance(first[0], Mapping)
+    own = [name for key, value in first[0].items() for name, _ in _named_cells(key, value)] if named else []
+    names = [*extra, *(own if named else (str(i + 1) for i in range(len(_cells(first[0])))))]
+
+    def record(number: int, row: tuple[Any, ...]) -> Record:
+        if named:
+            by_name = {name: cell for key, value in row[0].items() for name, cell in _named_cells(key, value)}
+            return number, [*row[1:], *(by_name.get(name) for name in names[len(extra) :])]
+        cells = [None] * (len(names) - len(extra)) if row[0] is None else _cells(row[0])
+        if len(extra) + len(cells) != len(names):
+            raise InputError(f"row {number} has {len(cells)} values but the first has {len(names) - len(extra)}")
+        return number, [*row[1:], *cells]
+
+    records = itertools.starmap(record, enumerate(itertools.chain([first], rows), 1))
+    chunks = in_chunks(records) if sized else ([one] for one in records)
+    return Table(names, next(chunks), chunks, named=named, open_ended=named, unit="row")
+
+
+def _zipped(columns: list[Any]) -> Iterator[tuple[Any, ...]]:
+    if not all(isinstance(column, Iterable) for column in columns):
+        raise InputError("each column must be a sequence, with a value for each row")
+    lengths = {len(column) for column in columns if isinstance(column, Sized)}
+    if len(lengths) > 1:
+        raise InputError(f"the columns have different lengths ({sorted(lengths)}); give each a value for every row")
+    return zip(*columns, strict=False)
+
+
+def _cells(value: Any) -> list[Any]:
+    cells = list(value) if isinstance(value, Iterable) and not isinstance(value, str) and np.ndim(value) else [value]
+    return [None if cell is np.ma.masked else cell for cell in cells]
+
+
+def _named_cells(key: Any, value: Any) -> Iterable[tuple[str, Any]]:
+    cells = _cells(value)
+    return ((f"{key}_{i}", cell) for i, cell in enumerate(cells)) if np.ndim(value) else [(str(key), cells[0])]

@@ -1,0 +1,65 @@
+"""What every format is read into, and what the reader makes of it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from islandpf.arrays import Floats
+
+Record: TypeAlias = tuple[int, Sequence[Any]]
+"""A line number and cells, which are text or, in a typed format, numbers, dates and None."""
+
+Chunks: TypeAlias = Iterator[list[Record]]
+"""Records as they become available. Asking for the next chunk may wait on a live stream."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What the user has said about the data. Whatever is None is worked out, or asked for if ambiguous."""
+
+    columns: Sequence[str] | None = None
+    time: str | None = None
+    time_unit: str = "days"
+    day_first: bool | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    header: bool | None = None
+    blank_lines: Literal["missing", "skip"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+class Wanted(NamedTuple):
+    """The columns that a model reads."""
+
+    inputs: Sequence[str]
+    observed: Sequence[str]
+
+
+@dataclass
+class Table:
+    names: list[str]
+    sample: list[Record]
+    """The first records, to judge the columns by. They are not among the chunks."""
+    chunks: Chunks
+    delimiter: str | None = None
+    """Of a text table."""
+    named: bool = True
+    open_ended: bool = False
+    """Whether a column may first appear later, as a key in JSON Lines may. Append its name to have it read."""
+    unit: str = "line"
+    footers: bool = False
+    """Whether people may have written notes and totals below it."""
+
+
+class Batch(NamedTuple):
+    """Rows of a time (NaN for none), the control inputs and the observation."""
+
+    rows: Floats
+    labels: Sequence[str] = ()
+    """The times as they are to be echoed, if there are any."""
+
+
+def plain(name: object) -> str:
+    """A column's name without its letter case and padding."""
+    return " ".join(str(name).replace("\ufeff", "").replace("\u200b", "").split()).casefold()

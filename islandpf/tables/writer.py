@@ -1,0 +1,104 @@
+"""Rows of results as CSV or JSON Lines, in full precision, and files that a failed run does not destroy."""
+
+import contextlib
+import csv
+import io
+import json
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+from islandpf.arrays import Floats
+from islandpf.errors import Error, InputError
+from islandpf.tables.numbers import readings, show
+
+log = logging.getLogger("islandpf")
+
+COUNTS = ("particles",)
+"""Columns that are written without a decimal point."""
+
+
+class Writer(Protocol):
+    def write(self, labels: Sequence[str], rows: Floats) -> None:
+        """Write and flush some rows."""
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula; after an apostrophe, it shows it."""
+    return f"'{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") and not _is_number(cell) else cell
+
+
+def _is_number(label: str) -> bool:
+    return label.isascii() and "." in readings(label) and label.lstrip("+-").replace(".", "", 1)[:1].isdigit()
+
+
+def _csv_line(cells: Sequence[str]) -> str:
+    line = io.StringIO()
+    csv.writer(line).writerow(map(as_text, cells))
+    return line.getvalue().removesuffix("\r\n")
+
+
+class Csv:
+    """The first of the columns is that of the labels."""
+
+    def __init__(self, file: IO[str], columns: Sequence[str]) -> None:
+        self._file = file
+        self._header = _csv_line(columns) + "\n"
+        self._formats = [show if name in COUNTS else repr for name in columns[1:]]
+
+    def write(self, labels: Sequence[str], rows: Floats) -> None:
+        lines = [self._header]
+        for label, row in zip(labels, rows.tolist(), strict=True):
+            numbers = ",".join([form(number) for form, number in zip(self._formats, row, strict=True)])
+            lines.append(f"{label if label.isdecimal() else _csv_line([label])},{numbers}\n")
+        self._header = ""
+        self._file.write("".join(lines))
+        self._file.flush()
+
+
+class JsonLines:
+    """A label that is a number is written as one, and a value that does not exist as null."""
+
+    def __init__(self, file: IO[str], columns: Sequence[str]) -> None:
+        self._file, self._columns = file, columns
+
+    def write(self, labels: Sequence[str], rows: Floats) -> None:
+        for label, row in zip(labels, rows.tolist(), strict=True):
+            record: dict[str, Any] = {self._columns[0]: label}
+            with contextlib.suppress(ValueError):
+                record[self._columns[0]] = json.loads(label) if _is_number(label) else label
+            for name, number in zip(self._columns[1:], row, strict=True):
+                record[name] = None if number != number else int(number) if name in COUNTS else number
+            self._file.write(json.dumps(record) + "\n")
+        self._file.flush()
+
+
+def check_writable(path: Path) -> None:
+    """Refuse before the work is done, not after."""
+    target = path if path.exists() else path.parent
+    if path.is_dir() or not (path.parent.is_dir() and os.access(target, os.W_OK)):
+        raise InputError(f"cannot write {path}; choose a file in a folder that exists and that you may write to")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to. A file that exists already is replaced only once the writing has succeeded."""
+    check_writable(path)
+    kept = path.is_file() and path.stat().st_size > 0
+    target = path.resolve() if kept else path
+    draft = target.with_name(f"{target.stem}.partial{target.suffix}") if kept else target
+    try:
+        yield draft
+    except BaseException as fault:
+        if draft.is_file() and not draft.stat().st_size:
+            draft.unlink()
+        elif kept and draft.exists():
+            log.warning("%s is as it was; what was computed is in %s", path, draft.name)
+        if isinstance(fault, OSError) and not isinstance(fault, BrokenPipeError):
+            raise Error(f"cannot write {path} ({fault.strerror}); free some space, or choose another place") from None
+        raise
+    if kept:
+        draft.chmod(target.stat().st_mode)
+        draft.replace(target)

@@ -1,0 +1,48 @@
+import numba
+import numpy as np
+import pytest
+
+from islandpf.kernels import maths
+
+rng = np.random.default_rng(1)
+ANGLES = np.r_[rng.uniform(-10, 10, 10**5), rng.uniform(-1e9, 1e9, 10**4), np.arange(1, 999) * np.pi / 2]
+POSITIVE = np.r_[np.exp(rng.uniform(-744, 709, 10**5)), rng.uniform(0.5, 2, 10**5), 1 + rng.normal(0, 1e-9, 99)]
+ARGUMENTS = {
+    "exp": np.r_[rng.uniform(-750, 712, 10**5), rng.uniform(-1, 1, 10**5), 1e300, -1e300],
+    "log": np.r_[POSITIVE, -1.0, 1.7e308],
+    "log1p": np.r_[POSITIVE, -rng.uniform(0, 1, 10**4), -1.0, -2.0],
+    "sin": ANGLES,
+    "cos": ANGLES,
+    "tan": ANGLES,
+}
+SPECIAL = [0.0, -0.0, 5e-324, 1e-310, 1.0, np.inf, -np.inf, np.nan]
+
+
+def mapped(function):
+    @numba.njit(error_model="numpy")
+    def over(x, out):
+        for i in range(len(x)):
+            out[i] = function(x[i])
+        return out
+
+    return lambda x: over(x, np.empty_like(x))
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_within_4_ulp_of_numpy(name):
+    x = np.r_[ARGUMENTS[name], SPECIAL]
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x)
+    ours, finite = mapped(getattr(maths, name))(x), np.isfinite(expected)
+    np.testing.assert_array_equal(ours[~finite], expected[~finite])
+    np.testing.assert_array_max_ulp(ours[finite], expected[finite], 4)
+
+
+def test_a_weight_is_an_exponential_or_zero():
+    weight, x = mapped(maths.weight), rng.uniform(-699, 0, 10**5)
+    np.testing.assert_array_max_ulp(weight(x), np.exp(x), 4)
+    assert weight(np.array([0.0, -701, -1e300, -np.inf, np.nan])).tolist() == [1, 0, 0, 0, 0]
+
+
+def test_an_angle_without_a_phase_gives_nan():
+    assert np.isnan(mapped(maths.sin)(np.array([2 * maths.LARGEST_ANGLE]))).all()

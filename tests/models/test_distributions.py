@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import islandpf as ipf
+from islandpf.models.eager import Eager
+from islandpf.models.program import Program
+from islandpf.models.tracing import understand
+from islandpf.models.values import lift, read
+
+COUNT = 100_000
+LAWS = [
+    (ipf.Normal(1, 2), stats.norm(1, 2)),
+    (ipf.LogNormal(0.5, 0.7), stats.lognorm(0.7, scale=np.exp(0.5))),
+    (ipf.Cauchy(1, 2), stats.cauchy(1, 2)),
+    (ipf.StudentT(2.5, 1, 2), stats.t(2.5, 1, 2)),
+    (ipf.Laplace(1, 2), stats.laplace(1, 2)),
+    (ipf.Uniform(-1, 3), stats.uniform(-1, 4)),
+    (ipf.Gamma(0.4, 2), stats.gamma(0.4, scale=2)),
+    (ipf.Gamma(7, 0.5), stats.gamma(7, scale=0.5)),
+    (ipf.Poisson(3.5), stats.poisson(3.5)),
+    (ipf.Poisson(30), stats.poisson(30)),
+    (ipf.Poisson(1e5), stats.poisson(1e5)),
+    (ipf.Binomial(9, 0.3), stats.binom(9, 0.3)),
+    (ipf.Binomial(4000, 0.9), stats.binom(4000, 0.9)),
+    (ipf.Categorical([2, 0, 5, 3]), stats.rv_discrete(values=(range(4), [0.2, 0, 0.5, 0.3]))),
+]
+HOST = understand(ipf.load_model("local-level"))[0]
+
+
+def on_both_paths(recipe, inputs, outputs):
+    program, given = Program(HOST, recipe, len(inputs), outputs), np.zeros(4)
+    compiled = program(inputs, inputs.shape[1], given, 11)
+    np.testing.assert_allclose(compiled, program.interpret(inputs, given, 11), rtol=1e-7, atol=1e-9)
+    return compiled
+
+
+@pytest.mark.parametrize(("law", "peer"), LAWS, ids=[repr(law) for law, _ in LAWS])
+def test_samples_and_densities_are_scipys(law, peer):
+    def recipe(dynamics, algebra):
+        bound = law.bound(algebra).guarded()
+        return [bound.sample(), bound.log_likelihood(read(algebra, "state", 0))]
+
+    points = np.r_[peer.rvs(COUNT - 4, random_state=1), -2.0, 0.5, 4.0, np.nan]
+    samples, densities = on_both_paths(recipe, points[None], 2)
+
+    continuous = hasattr(peer, "logpdf")
+    np.testing.assert_allclose(densities[:-1], (peer.logpdf if continuous else peer.logpmf)(points[:-1]), atol=1e-8)
+    assert densities[-1] == 0
+    spread = 0 if continuous else peer.pmf(samples) * np.random.default_rng(2).random(COUNT)
+    assert stats.kstest(peer.cdf(samples) - spread, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("sd", [0.05, 1.49, 1.51, 6.0])
+def test_wrapped_normal_is_the_sum_of_all_its_images(sd):
+    algebra = Eager(np.linspace(-9, 9, 101)[None], np.zeros(0))
+    ours = ipf.WrappedNormal(3.0, sd).bound(algebra).log_likelihood(read(algebra, "state", 0))
+    images = stats.norm.logpdf(np.linspace(-9, 9, 101) + 2 * np.pi * np.arange(-20, 21)[:, None], 3.0, sd)
+    np.testing.assert_allclose(np.asarray(ours), np.logaddexp.reduce(images), atol=1e-6)
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_mvnormal_with_a_missing_component_is_its_marginal(varying):
+    cov, mean = np.array([[2, 0.9, 0.3], [0.9, 1, -0.2], [0.3, -0.2, 0.5]]), np.array([1.0, 2, 3])
+
+    def recipe(dynamics, algebra):
+        law = ipf.MvNormal(mean, cov * (read(algebra, "state", 0) if varying else 1)).bound(algebra).guarded()
+        return [law.sample(), law.log_likelihood(lift(algebra, [0.5, np.nan, 2.0]))]
+
+    *samples, density = on_both_paths(recipe, np.ones((1, COUNT)), 4)
+    assert density[0] == pytest.approx(stats.multivariate_normal.logpdf([0.5, 2], mean[::2], cov[::2, ::2]))
+    assert np.cov(samples) == pytest.approx(cov, abs=5 * 2 * np.sqrt(2 / COUNT))
+
+
+def test_a_singular_covariance_samples_and_an_indefinite_one_does_not():
+    def recipe(dynamics, algebra):
+        first, off = read(algebra, "state", 0), read(algebra, "state", 1)
+        return [ipf.MvNormal(0, [[first, off], [off, 4.0]]).bound(algebra).guarded().sample()]
+
+    a, b = on_both_paths(recipe, np.array([[1.0, 1, 0, 0], [2, 3, 1, 0]]), 2)
+    assert b[0] == 2 * a[0] != 0
+    assert np.isnan(b).tolist() == [False, True, True, False]

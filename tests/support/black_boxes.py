@@ -1,0 +1,41 @@
+"""Models that cannot be traced. The shared cluster's workers are given this file."""
+
+import os
+import sys
+import time
+
+import numpy as np
+
+import islandpf as ipf
+
+
+class Simulator(ipf.Model):
+    """The default local level model, with a transition that samples for itself."""
+
+    level_sd: float = 1469.1**0.5
+
+    def initial(self):
+        return {"level": ipf.Normal(1000.0, 1e5**0.5)}
+
+    def transition(self, x, step):
+        return {"level": step.rng.normal(x.level, self.level_sd)}
+
+    def observation(self, x, step):
+        return {"y": ipf.Normal(x.level, 15099**0.5)}
+
+
+class Quitter(Simulator):
+    def transition(self, x, step):
+        if step.index == 3:
+            sys.exit("had enough")
+        return super().transition(x, step)
+
+
+class Slow(Simulator):
+    """Takes `seconds` for each island and step, times what its process has in SLOWNESS."""
+
+    seconds: float = 0.002
+
+    def transition(self, x, step):
+        time.sleep(self.seconds * float(os.environ.get("SLOWNESS", 1)) * (np.size(x.level) != 211))
+        return super().transition(x, step)

@@ -1,0 +1,81 @@
+"""Exact filters, written without any of islandpf, and the comparison of Monte Carlo estimates with them."""
+
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import stats
+
+ROOT = Path(__file__).parents[2]
+NILE_FILE = ROOT / "examples" / "nile.csv"
+NILE = np.loadtxt(NILE_FILE, delimiter=",", skiprows=1)[:, 1]
+
+
+def kalman(y, a, q, h, r, mean, cov, gaps=None):
+    """x' = a x + N(0, q gap), y = h x + N(0, r). NaN is missing."""
+    a, q, h, r, cov = map(np.atleast_2d, (a, q, h, r, cov))
+    mean, y = np.atleast_1d(mean).astype(float), np.asarray(y, float).reshape(len(y), -1)
+    rows, loglik = [], 0.0
+    for t, observed in enumerate(y):
+        if t:
+            mean, cov = a @ mean, a @ cov @ a.T + q * (1 if gaps is None else gaps[t])
+        predicted = h @ mean, np.sqrt(np.diag(h @ cov @ h.T + r))
+        if (seen := ~np.isnan(observed)).any():
+            s = h[seen] @ cov @ h[seen].T + r[np.ix_(seen, seen)]
+            gain = cov @ h[seen].T @ np.linalg.inv(s)
+            loglik += stats.multivariate_normal.logpdf(observed[seen], h[seen] @ mean, s)
+            mean, cov = mean + gain @ (observed[seen] - h[seen] @ mean), cov - gain @ s @ gain.T
+        rows.append((mean, np.sqrt(np.diag(cov)), *predicted))
+    names = "mean", "sd", "predicted_mean", "predicted_sd"
+    return SimpleNamespace(loglik=loglik, **dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)))
+
+
+def local_level(y, level_var=1469.1, noise_var=15099.0, gaps=None):
+    return kalman(y, 1, level_var, 1, noise_var, 1000, 1e5, gaps)
+
+
+def forward(y, start, transition, likelihood, values):
+    """The forward recursion over finitely many values. `transition(t)` has a row for each old value."""
+    belief, loglik, rows = start, 0.0, []
+    for t, observed in enumerate(y):
+        belief = (belief @ transition(t) if t else belief) * (1 if np.isnan(observed) else likelihood(observed))
+        loglik += np.log(belief.sum())
+        belief = belief / belief.sum()
+        mean = belief @ values
+        rows.append((mean, np.sqrt(belief @ (values - mean) ** 2)))
+    return SimpleNamespace(loglik=loglik, mean=np.array(rows)[:, :1], sd=np.array(rows)[:, 1:], last=belief)
+
+
+def on_grid(y, grid, start, transition, observation):
+    """A scalar model, from SciPy distributions: `transition(t, x)` and `observation(x)`."""
+    widths = np.gradient(grid)
+    return forward(
+        y,
+        start.pdf(grid) * widths,
+        lambda t: transition(t, grid[:, None]).pdf(grid) * widths,
+        observation(grid).pdf,
+        grid,
+    )
+
+
+def assert_agrees(replicates, exact, precision):
+    """The replicates' mean is the exact value, at the confidence of 4 sigma over all its entries.
+
+    The standard errors must be below `precision`, so that a noisy filter cannot pass for a right one.
+    """
+    replicates = np.asarray(replicates, float)
+    error = replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates))
+    assert np.all(error < precision), f"standard error {error.max():.3g}"
+    bound = stats.t.isf(stats.norm.sf(4.0) / np.size(exact), len(replicates) - 1)
+    gap = np.abs(replicates.mean(axis=0) - exact)
+    assert np.all(gap <= bound * error + 1e-12), f"off by {np.max(gap / (error + 1e-300)):.1f} standard errors"
+
+
+def assert_filters_like(results, exact, precision=0.02, loglik_precision=0.05, rows=(-1,)):
+    """Likelihood, means and sds agree; `precision` is in units of the posterior's sd."""
+    if loglik_precision:
+        assert_agrees([np.exp(result.loglik - exact.loglik) for result in results], 1.0, loglik_precision)
+    rows, width = list(rows), exact.mean.shape[1]
+    moments = np.array([result.rows[rows, : 2 * width] for result in results])
+    assert_agrees((moments[..., 0::2] - exact.mean[rows]) / exact.sd[rows], np.zeros((len(rows), width)), precision)
+    assert_agrees(moments[..., 1::2] / exact.sd[rows], np.ones((len(rows), width)), precision)
