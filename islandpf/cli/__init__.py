@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
@@ -56,17 +57,27 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def main() -> None:
-    log = logging.getLogger("islandpf")
-    log.addHandler(_Notices())
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit status."""
+    log, notices = logging.getLogger("islandpf"), _Notices()
+    log.addHandler(notices)
     log.setLevel(logging.DEBUG if os.environ.get("ISLANDPF_DEBUG") else logging.INFO)
-    log.propagate = False
-    for ending in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(ending, signal.default_int_handler)
     try:
-        app(prog_name="islandpf")
+        app(list(arguments), prog_name="islandpf")
+    except SystemExit as ending:
+        return int(ending.code or 0)
     except (Error, MemoryError, OSError) as error:
         log.debug("the cause:", exc_info=True)
         message = "out of memory; use fewer particles" if isinstance(error, MemoryError) else str(error)
         print(f"error: {printable(message)}", file=sys.stderr)
-        sys.exit(getattr(error, "exit_status", 1))
+        return getattr(error, "exit_status", 1)
+    finally:
+        log.removeHandler(notices)
+    return 0
+
+
+def main() -> None:
+    logging.getLogger("islandpf").propagate = False  # A model's file may set up logging of its own.
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, signal.default_int_handler)
+    sys.exit(execute(sys.argv[1:]))

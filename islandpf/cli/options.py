@@ -126,7 +126,7 @@ class ReadingOptions:
     def reading(self) -> "Reading":
         from islandpf.tables.table import Reading
 
-        return Reading(**dataclasses.asdict(self) | {"columns": listed(self.columns)})
+        return dataclasses.replace(Reading(**dataclasses.asdict(self)), columns=listed(self.columns))
 
 
 @dataclass(frozen=True)

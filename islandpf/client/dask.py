@@ -17,7 +17,7 @@ except ImportError:
     raise InputError("dask_cluster needs Dask; install islandpf with the extra [dask]") from None
 
 
-class _Companion(WorkerPlugin):
+class _Companion(WorkerPlugin):  # type: ignore[misc]
     """Keeps one of our workers beside a Dask worker. Dask also sets it up on workers that come later."""
 
     def __init__(self, coordinator: str, key: Key | None, models: ModelFiles) -> None:

@@ -175,7 +175,7 @@ class Stream:
     def _live(self, deployment: Deployment) -> Waits[None]:
         """Ends when the islands have been saved, to be parked or placed anew."""
         ledger, checkpoint = self.ledger, self.checkpoints.latest()
-        run = Run(self.job.signature, self.job.settings, checkpoint and checkpoint.bookmark)
+        run = Run(self.job.signature, self.job.settings, checkpoint.bookmark if checkpoint else None)
         yield from deployment.load(self.job, checkpoint.clouds if checkpoint else ())
         del checkpoint
         self._unsaved_seconds = 0.0

@@ -112,7 +112,7 @@ class Centre:
         """Each island's share of the weight."""
         self.pooled(reports)
         masses = self.scales * reports[:, weights.MASS]
-        return masses / masses.sum()
+        return masses / float(masses.sum())
 
 
 def _trouble(estimate: Floats) -> ModelError:

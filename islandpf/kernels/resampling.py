@@ -38,7 +38,7 @@ class Scratch(NamedTuple):
     def holding(cls, particles: int) -> "Scratch":
         """Space for islands of up to this size."""
         length = particles + lanes.WIDTH
-        return cls(*(np.zeros(length, kind) for kind in (float, np.int64, np.uint32, np.uint32)))  # type: ignore[arg-type]
+        return cls(*(np.zeros(length, kind) for kind in (float, np.int64, np.uint32, np.uint32)))
 
     @property
     def room(self) -> int:

@@ -113,7 +113,17 @@ def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, 
     return value
 
 
-_REARRANGEMENTS = (np.roll, np.flip, np.transpose, np.reshape, np.ravel, np.tile, np.repeat, np.broadcast_to)
+_JOINS: tuple[Any, ...] = (np.stack, np.concatenate, np.hstack, np.vstack)
+_REARRANGEMENTS: tuple[Any, ...] = (
+    np.roll,
+    np.flip,
+    np.transpose,
+    np.reshape,
+    np.ravel,
+    np.tile,
+    np.repeat,
+    np.broadcast_to,
+)
 
 FUNCTIONS.update(
     {
@@ -159,7 +169,7 @@ FUNCTIONS.update(
         np.linalg.norm: lambda x, axis=None: np.sqrt(_sum(x * x, axis)),
         np.outer: _outer,
         np.diag: _diag,
-        **{join: _combine(join) for join in (np.stack, np.concatenate, np.hstack, np.vstack)},
+        **{join: _combine(join) for join in _JOINS},
         **{arrange: _rearrange(arrange) for arrange in _REARRANGEMENTS},
     }
 )

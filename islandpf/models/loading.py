@@ -1,6 +1,5 @@
 """Find a model by its name or in a user's file."""
 
-import functools
 import hashlib
 import importlib.util
 import inspect
@@ -17,6 +16,8 @@ from islandpf.models.dynamics import Dynamics, PythonDynamics, location
 from islandpf.models.library import BUILT_IN
 from islandpf.models.model import Model
 from islandpf.models.signature import Name, Signature
+
+_digests: dict[type, str] = {}
 
 
 def load_model(name: str, parameters: Mapping[str, Any] | None = None) -> Model:
@@ -101,9 +102,10 @@ class Reference(msgspec.Struct, frozen=True, tag="class", forbid_unknown_fields=
         )
 
 
-@functools.cache
 def _digest(kind: type) -> str:
-    try:
-        return hashlib.sha256(inspect.getsource(kind).encode()).hexdigest()
-    except (OSError, TypeError):
-        return ""
+    if kind not in _digests:
+        try:
+            _digests[kind] = hashlib.sha256(inspect.getsource(kind).encode()).hexdigest()
+        except (OSError, TypeError):
+            _digests[kind] = ""
+    return _digests[kind]

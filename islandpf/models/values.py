@@ -83,7 +83,7 @@ class Value(NDArrayOperatorsMixin):
         return float(np.asarray(self, dtype=float))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        if self.algebra.count is None and dtype in (None, object):
+        if self.algebra.count is None and (dtype is None or np.dtype(dtype).kind == "O"):
             # So that np.array([[a, b], [c, d]]) makes a matrix of objects, which `lift` takes.
             objects = np.empty(self.dims, object)
             for index in np.ndindex(self.dims):

@@ -56,5 +56,5 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             mine |= {"model": self.title} | {f"parameter {k}": v for k, v in self.parameters.items()}
             theirs |= {"model": other.title} | {f"parameter {k}": v for k, v in other.parameters.items()}
         shared = [name for name in mine if name in theirs and mine[name] != theirs[name]]
-        found = [f"{name.replace('_', '-')} is {mine[name]}, not {theirs[name]}" for name in shared]
+        found = [f"{name} is {mine[name]}, not {theirs[name]}" for name in shared]
         return found or ["the model's equations differ"] * (self.model != other.model)

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import secrets
 import time
 from typing import TypeVar
 
@@ -48,7 +49,7 @@ class Link:
         self._socket = self._network.dialler(zmq.DEALER)
         # ZeroMQ reconnects in silence, so its monitor is the only way to learn of a break or a wrong key.
         events = _REJECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
-        self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{id(self)}-{next(self._requests)}")
+        self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{secrets.token_hex(8)}")
         self._socket.connect(str(self.address))
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)

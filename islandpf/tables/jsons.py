@@ -26,7 +26,8 @@ def _values(pieces: Iterator[str], row_width: int) -> _Values:
     text, line, in_array, ended = "", 1, None, False
     while not ended:
         piece = next(pieces, None)
-        text, ended, position, found = text + ("\n" if piece is None else piece), piece is None, 0, []
+        text, ended, position = text + ("\n" if piece is None else piece), piece is None, 0
+        found: list[tuple[int, Any]] = []
         while True:
             start = _BETWEEN.match(text, position).end()  # type: ignore[union-attr]
             line, position = line + text.count("\n", position, start), start

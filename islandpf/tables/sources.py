@@ -105,7 +105,7 @@ def _zipped(columns: list[Any]) -> Iterator[tuple[Any, ...]]:
 
 
 def _cells(value: Any) -> list[Any]:
-    cells = list(value) if isinstance(value, Iterable) and not isinstance(value, str) and np.ndim(value) else [value]
+    cells = list(value) if np.ndim(value) else [value]
     return [None if cell is np.ma.masked else cell for cell in cells]
 
 

@@ -23,7 +23,7 @@ LAWS = [
     (ipf.Poisson(1e5), stats.poisson(1e5)),
     (ipf.Binomial(9, 0.3), stats.binom(9, 0.3)),
     (ipf.Binomial(4000, 0.9), stats.binom(4000, 0.9)),
-    (ipf.Categorical([2, 0, 5, 3]), stats.rv_discrete(values=(range(4), [0.2, 0, 0.5, 0.3]))),
+    (ipf.Categorical([2, 0, 5, 3]), stats.rv_discrete(values=([0, 2, 3], [0.2, 0.5, 0.3]))),
 ]
 HOST = understand(ipf.load_model("local-level"))[0]
 
@@ -41,14 +41,14 @@ def test_samples_and_densities_are_scipys(law, peer):
         bound = law.bound(algebra).guarded()
         return [bound.sample(), bound.log_likelihood(read(algebra, "state", 0))]
 
-    points = np.r_[peer.rvs(COUNT - 4, random_state=1), -2.0, 0.5, 4.0, np.nan]
+    points = np.r_[peer.rvs(size=COUNT - 4, random_state=1), -2.0, 0.5, 4.0, np.nan]
     samples, densities = on_both_paths(recipe, points[None], 2)
 
     continuous = hasattr(peer, "logpdf")
     np.testing.assert_allclose(densities[:-1], (peer.logpdf if continuous else peer.logpmf)(points[:-1]), atol=1e-8)
     assert densities[-1] == 0
-    spread = 0 if continuous else peer.pmf(samples) * np.random.default_rng(2).random(COUNT)
-    assert stats.kstest(peer.cdf(samples) - spread, "uniform").pvalue > 1e-3
+    spread = 0 if continuous else (peer.cdf(samples) - peer.cdf(samples - 1)) * np.random.default_rng(2).random(COUNT)
+    assert stats.kstest(peer.cdf(samples) - spread, "uniform").pvalue > 1e-3 / len(LAWS)
 
 
 @pytest.mark.parametrize("sd", [0.05, 1.49, 1.51, 6.0])

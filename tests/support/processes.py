@@ -1,12 +1,15 @@
 """Real islandpf processes, started as users start them."""
 
 import contextlib
+import io
 import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import islandpf as ipf
+from islandpf import cli
 from islandpf.client.launch import free_address
 
 ISLANDPF = [sys.executable, "-m", "islandpf"]
@@ -14,10 +17,19 @@ ISLANDPF = [sys.executable, "-m", "islandpf"]
 
 def islandpf(*arguments, prefix=(), **options):
     """Run a command to its end."""
-    command = [*prefix, *ISLANDPF, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False, **options)
+    words = [*prefix, *ISLANDPF, *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=200, check=False, **options)
     assert "Traceback" not in done.stderr
     return done
+
+
+def command(*arguments, input=""):
+    """Run a command in this process, which saves a second where nothing about processes is being tested."""
+    out, err = io.StringIO(), io.StringIO()
+    stdin = io.TextIOWrapper(io.BytesIO(input.encode()))
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), mock.patch("sys.stdin", stdin):
+        status = cli.execute([str(argument) for argument in arguments])
+    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
 
 
 def until(condition, seconds=90):

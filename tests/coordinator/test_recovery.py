@@ -1,0 +1,156 @@
+"""Whatever happens to the processes, the rows are those of an undisturbed run."""
+
+import os
+import random
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import islandpf as ipf
+from tests.support.processes import command, until
+
+FAMILIES = {
+    "double": {"method": "bootstrap", "exchange": "always"},
+    "branching": {"method": "branching-combined"},
+}
+families = pytest.mark.parametrize("family", FAMILIES)
+
+
+def flags(settings):
+    return [word for name, value in settings.items() for word in (f"--{name}", value)]
+
+
+class Fed:
+    """A `submit -` that is fed a few lines at a time, or without pause."""
+
+    def __init__(self, site, family, particles=40_000):
+        self.site, self.sent, self.rows = site, ["y\n"], []
+        self.options = flags({"model": "cauchy", "particles": particles, "islands": 8, "seed": 1} | FAMILIES[family])
+        self.process, self._noise = site.submit(*self.options, "--stream", "fed"), random.Random(1)
+        self.process.stdin.write(self.sent[0])
+        self._reader = threading.Thread(target=self.rows.extend, args=(self.process.stdout,))
+        self._reader.start()
+
+    def send(self, count):
+        self.sent += (lines := [f"{self._noise.gauss(0, 2)}\n" for _ in range(count)])
+        self.process.stdin.write("".join(lines))
+
+    def caught_up(self, but=0):
+        until(lambda: len(self.rows) >= len(self.sent) - but or self.process.poll() is not None)
+        assert self.process.poll() is None, self.process.log.read_text()
+
+    def during(self, fault):
+        """Let the fault strike while rows are under way."""
+        self.send(300)
+        self.caught_up(but=299)
+        fault()
+
+    def placement(self):
+        return until(self.site.status).streams[0].placement
+
+    def assert_undisturbed(self):
+        self.process.stdin.close()
+        assert self.process.wait(120) == 0, self.process.log.read_text()
+        self._reader.join()
+        expected = command("run", "-", *self.options, input="".join(self.sent)).stdout
+        assert len(self.rows) == len(self.sent)
+        assert "".join(self.rows) == expected
+        assert command("results", "fed", "--to", self.site.address).stdout == expected
+
+
+@families
+def test_each_kind_of_fault(site, family):
+    running = site(state=True, timeout=2).up(3)
+    fed = Fed(running, family)
+
+    fed.during(lambda: running.kill(running.workers[0]))
+    fed.caught_up()
+    assert len(fed.placement()) == 2
+
+    fed.during(lambda: running.workers[0].send_signal(signal.SIGSTOP))
+    until(lambda: len(running.status().workers) == 1)
+    fed.during(lambda: running.workers[0].send_signal(signal.SIGCONT))
+    running.joined()
+
+    running.start_worker()
+    running.joined()
+    until(lambda: fed.send(50) or fed.caught_up() or len(fed.placement()) == 3)
+
+    fed.during(lambda: [running.kill(worker) for worker in list(running.workers)])
+    fed.send(5)
+    until(lambda: "waiting for workers" in fed.process.log.read_text())
+    running.start_worker()
+    running.start_worker()
+
+    fed.during(lambda: running.kill(running.coordinator))
+    fed.send(5)
+    running.start_coordinator()
+    fed.assert_undisturbed()
+
+
+def unread_bytes(port):
+    lines = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+    return sum(int(f[4].split(":")[1], 16) for f in lines if f[1].endswith(f":{port:04X}") and f[3] == "01")
+
+
+@pytest.mark.skipif(not Path("/proc/net/tcp").exists(), reason="it watches sockets through /proc")
+@families
+def test_a_worker_dies_in_the_middle_of_a_transfer_without_state(site, family):
+    """The receiver is frozen, so that the particles are seen to be stuck in its socket when their sender dies."""
+    running, y = site(timeout=30).up(2), ipf.simulate("range-only", 60, seed=3)["y"]
+    settings = {"particles": 1_000_000, "islands": 4, "seed": 1} | FAMILIES[family]
+    sender, receiver = running.workers
+    (port,) = (int(w.address.split(":")[2]) for w in running.status().workers if w.name.endswith(f"-{receiver.pid}"))
+    rows, stuck = [], False
+    with ipf.Filter("range-only", cluster=running.cluster, **settings) as stream, ThreadPoolExecutor(1) as thread:
+        rows.append(stream.update(y[0]).rows)
+        while not stuck:
+            receiver.send_signal(signal.SIGSTOP)
+            step = thread.submit(stream.update, y[len(rows)])
+            time.sleep(0.2)
+            if stuck := unread_bytes(port) > 10_000:
+                running.kill(sender)
+            receiver.send_signal(signal.SIGCONT)
+            rows.append(step.result().rows)
+        rows.append(stream.update(y[len(rows)]).rows)
+    assert np.array(rows).tobytes() == ipf.run("range-only", y[: len(rows)], **settings).rows.tobytes()
+
+
+@pytest.mark.system
+@pytest.mark.timeout(3000)
+@families
+def test_chaos(site, family):
+    """Set FAULTS in the environment for a long run."""
+    running, dice = site(state=True, timeout=1.5).up(2), random.Random(family)
+    fed = Fed(running, family)
+
+    def replace_worker():
+        running.kill(dice.choice(running.workers))
+        running.start_worker()
+
+    def freeze():
+        (worker := dice.choice(running.workers)).send_signal(signal.SIGSTOP)
+        time.sleep(dice.uniform(0.2, 2.5))
+        worker.send_signal(signal.SIGCONT)
+
+    def join_or_leave():
+        running.start_worker() if len(running.workers) < 3 else running.workers.pop(0).terminate()
+
+    def lose_all():
+        for worker in list(running.workers):
+            running.kill(worker)
+            running.start_worker()
+
+    def restart_coordinator():
+        running.kill(running.coordinator)
+        running.start_coordinator()
+
+    for _ in range(int(os.environ.get("FAULTS", 5))):
+        fed.during(lambda: time.sleep(dice.uniform(0, 0.05)))
+        dice.choice([replace_worker, freeze, join_or_leave, lose_all, restart_coordinator])()
+    fed.assert_undisturbed()
