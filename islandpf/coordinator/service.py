@@ -39,9 +39,8 @@ class Coordinator:
         poller.register(self._router, zmq.POLLIN)
         try:
             while True:
-                if poller.poll(int(1000 * _TICK)):
-                    identity, *frames = receive(self._router)
-                    self._read(bytes(identity), frames)
+                if poller.poll(int(1000 * _TICK)) and (frames := receive(self._router)):
+                    self._read(bytes(frames[0]), frames[1:])
                 if (elapsed := time.monotonic() - reviewed) >= _TICK:
                     reviewed += elapsed
                     self._roster.review(deaf_for=max(elapsed - 2 * _TICK, 0.0))

@@ -88,8 +88,8 @@ class Link:
         silent = time.monotonic() + min(_SILENCE, 3 * self.patience)
         while (left := (silent if self._shaken else min(silent, deadline)) - time.monotonic()) > 0:
             ready = dict(self._poller.poll(int(1000 * left) + 1))
-            if self._socket in ready:
-                answer = _decode(receive(self._socket))
+            if self._socket in ready and (frames := receive(self._socket)):
+                answer = _decode(frames)
                 if answer.request in (number, 0):  # A request that could not be read is refused as number 0.
                     return answer
             elif self._monitor in ready:

@@ -115,8 +115,14 @@ def send(socket: Socket, frames: Sequence[Frame]) -> bool:
 
 
 def receive(socket: Socket) -> list[memoryview]:
-    """The next message, which must be there. This is twice as quick as `recv_multipart`."""
-    frame = socket.recv(_NOW, copy=False)
+    """The next message's frames, or none. This is twice as quick as `recv_multipart`.
+
+    A socket with a key polls as readable when a peer has merely been admitted, so there may be none.
+    """
+    try:
+        frame = socket.recv(_NOW, copy=False)
+    except zmq.Again:
+        return []
     frames = [frame.buffer]
     while frame.more:
         frame = socket.recv(copy=False)

@@ -87,7 +87,8 @@ class Worker:
                     self._tick()
                     next_tick = time.monotonic() + _TICK
                 for ready, _ in poller.poll(int(1000 * _TICK)):
-                    self._read(ready)
+                    if frames := receive(ready):
+                        self._read(ready, frames)
         finally:
             stop.set()
             pulse.join()
@@ -101,8 +102,6 @@ class Worker:
             line.connect(str(self._coordinator))
             while not stop.wait(_TICK):
                 send(line, encode(m.Beat(token=self._hello.token)))
-                while line.poll(0):
-                    receive(line)
 
     def _tick(self) -> None:
         """Hello is repeated, so that a coordinator that restarted or gave us up takes us in again."""
@@ -115,9 +114,9 @@ class Worker:
     def _tell(self, message: m.Message) -> None:
         send(self._line, encode(message))
 
-    def _read(self, ready: Socket) -> None:
+    def _read(self, ready: Socket, frames: list[memoryview]) -> None:
         try:
-            message = (_from_peer if ready is self._peers else _from_coordinator)(receive(ready))
+            message = (_from_peer if ready is self._peers else _from_coordinator)(frames)
         except Malformed as fault:
             if ready is self._line and isinstance(fault, OtherVersion):
                 raise

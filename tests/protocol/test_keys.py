@@ -1,4 +1,5 @@
 import stat
+import time
 
 import pytest
 import zmq
@@ -6,8 +7,10 @@ from zmq.utils.monitor import recv_monitor_message
 
 import islandpf as ipf
 from islandpf.protocol import messages as m
+from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import encode
 from islandpf.protocol.keys import Key
+from islandpf.protocol.network import Network
 from tests.support.exact import NILE
 from tests.support.processes import command
 
@@ -49,6 +52,10 @@ def test_only_holders_of_the_key_get_in(site, tmp_path):
         for words in (("status", "--to"), ("worker",)):
             refused = command(*words, running.address, *options)
             assert (refused.returncode, refused.stdout, message in refused.stderr) == (1, "", True)
+    # A peer that is admitted and sends nothing wakes the worker with no message to read.
+    with Network(key) as network, network.dial(zmq.PUSH, Address.parse(running.status().workers[0].address)):
+        time.sleep(0.5)
+    assert [worker.poll() for worker in running.workers] == [None, None]
     assert len(running.status().workers) == 2
 
 
