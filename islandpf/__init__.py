@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from islandpf.client.cluster import Cluster as Cluster
     from islandpf.client.cluster import connect as connect
+    from islandpf.client.comparison import Comparison as Comparison
+    from islandpf.client.comparison import compare as compare
     from islandpf.client.dask import dask_cluster as dask_cluster
     from islandpf.client.filter import Filter as Filter
     from islandpf.client.launch import local_cluster as local_cluster
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "client.cluster": "Cluster connect",
+    "client.comparison": "Comparison compare",
     "client.dask": "dask_cluster",
     "client.filter": "Filter",
     "client.launch": "local_cluster",

@@ -1,6 +1,12 @@
 """What there is to choose from."""
 
 import inspect
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from islandpf.cli.options import WhereOptions
 
 
 def models() -> None:
@@ -33,3 +39,30 @@ def methods() -> None:
         options = " ".join(f"{key}={value}" for key, value in msgspec.structs.asdict(method.options()).items())
         rows.append([name, method.summary, ", ".join(method.exchanges), options])
     display.table(["method", "what it does", "--exchange (default first)", "--option"], rows)
+
+
+def reproduce(
+    where: WhereOptions,
+    name: Annotated[str | None, Argument(help="The experiment; without one, they are listed.")] = None,
+    full: Annotated[bool, Option("--full", help="At the paper's size, which takes minutes.")] = False,
+    save: Annotated[Path | None, Option(metavar="DIR", help="Write the tables as CSV, and the figures.")] = None,
+) -> None:
+    """Run a published experiment, and show what it measures beside what was published."""
+    from islandpf import machine
+    from islandpf.cli import display, findings
+    from islandpf.client.series import on_workers
+    from islandpf.errors import unknown
+    from islandpf.experiments import EXPERIMENTS
+    from islandpf.experiments.lab import Lab
+    from islandpf.filters.methods import whole
+
+    if name is None:
+        display.table(
+            ["experiment", "what it measures"], ([key, inspect.getdoc(run)] for key, run in EXPERIMENTS.items())
+        )
+        return
+    if name not in EXPERIMENTS:
+        raise unknown("experiment", name, EXPERIMENTS)
+    cores = whole("threads", machine.cores() if where.threads is None else where.threads, 1, 1024)
+    with where.settings() as settings, on_workers(settings.pop("workers"), [], settings) as cluster:
+        findings.show(EXPERIMENTS[name](Lab(full, cluster, cores, progress=display.progress)), save)

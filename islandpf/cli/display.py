@@ -95,7 +95,7 @@ def progress(title: str, wanted: bool = True) -> Iterator[Callable[[int, int | N
         yield lambda done, total: bar.update(task, completed=done, total=total and max(total, done))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "", file: IO[str] | None = None) -> None:
     """Print a small table. Cells are plain text, never markup; columns of numbers go to the right."""
     listed = [list(row) for row in rows]
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
@@ -104,12 +104,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "")
         shown.add_column(Text(name), justify="right" if numeric else "left", overflow="fold")
     for row in listed:
         shown.add_row(*(Text(_cell(cell)) for cell in row))
-    console = Console(width=None if sys.stdout.isatty() else 200)
+    file = file or sys.stdout
+    console = Console(file=file, width=None if file.isatty() else 200)
     if title:
         console.print(Text(title, style="bold"))
     with console.capture() as captured:
         console.print(shown)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), file=file)
 
 
 def _cell(cell: Any) -> str:

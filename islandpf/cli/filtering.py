@@ -34,10 +34,10 @@ def run(
     from islandpf.client.series import on_workers
     from islandpf.filters.methods import configure
 
-    check_outputs(data, output)
+    check_outputs(data, output.out, output.summary, output.sample, plot=output.plot)
     model, settings = which.load(), how.settings() | output.settings()
     configure(**settings)  # Before any process is started.
-    settings["threads"] = threads
+    settings |= {"threads": threads, "time_unit": reading.time_unit}
     with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
         stream_through(stream, data, reading.reading(), output)
 
@@ -58,8 +58,9 @@ def submit(
     from islandpf.cli.streaming import check_outputs, stream_through
     from islandpf.client.filter import Filter
 
-    check_outputs(data, output)
+    check_outputs(data, output.out, output.summary, output.sample, plot=output.plot)
     model, settings = which.load(), how.settings() | output.settings()
+    settings |= {"time_unit": reading.time_unit}
     with (
         where.connect(patience) as cluster,
         Filter(model, cluster=cluster, stream=stream, min_workers=min_workers, **settings) as running,

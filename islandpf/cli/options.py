@@ -1,10 +1,11 @@
 """The options that several commands share, in groups."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -145,6 +146,23 @@ class OutputOptions:
             "quantiles": [value_of(level) for level in listed(self.quantiles) or ()],
             "predict": self.predict,
         }
+
+
+@dataclass(frozen=True)
+class WhereOptions:
+    """For the commands that run many filters."""
+
+    threads: Threads = None
+    workers: Workers = None
+    to: Annotated[str | None, Option(metavar="ADDRESS", help="Use the workers of this coordinator.")] = None
+    key: KeyFile = None
+
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[dict[str, Any]]:
+        from islandpf.client.cluster import connect
+
+        with connect(self.to, self.key) if self.to else contextlib.nullcontext() as cluster:
+            yield {"threads": self.threads, "workers": self.workers, "cluster": cluster}
 
 
 @dataclass(frozen=True)

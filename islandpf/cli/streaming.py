@@ -22,23 +22,23 @@ from islandpf.tables.table import Reading
 log = logging.getLogger("islandpf")
 
 
-def check_outputs(data: str, output: OutputOptions) -> None:
+def check_outputs(data: str, *outputs: Path | None, plot: Path | None = None) -> None:
     """Refuse what could not be written, before any work is done."""
-    paths = [path for path in (output.out, output.summary, output.plot, output.sample) if path and str(path) != "-"]
+    paths = [path for path in (*outputs, plot) if path and str(path) != "-"]
     files_named = [path.resolve() for path in (*paths, Path(data)) if not path.is_char_device()]
     if len(set(files_named)) < len(files_named):
         raise InputError("the data and each output need a file of their own; choose another name")
     for path in paths:
         writer.check_writable(path)
-    if output.plot:
+    if plot:
         from islandpf.tables import plots
 
-        plots.check(output.plot)
+        plots.check(plot)
 
 
 def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:
     kept: list[Block] = []
-    stream.time_unit, done = reading.time_unit, 0
+    done = 0
     # Rows that scroll by on the terminal are progress enough.
     unseen = output.out is not None or not sys.stdout.isatty()
     with (
@@ -46,7 +46,7 @@ def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOp
         display.rows_to(output.out, output.format, ["time", *stream.columns]) as rows,
         display.progress("filtering", unseen) as tell,
     ):
-        total = files.rows_at_a_guess(data) if sys.stderr.isatty() else None
+        total = files.rows_at_a_guess(data)
         for block in stream.feed(source.batches):
             rows.write(block.times, block.rows)
             tell(done := done + len(block.rows), total)

@@ -11,10 +11,31 @@ from islandpf.tables import plots
 if TYPE_CHECKING:
     import matplotlib.figure
 
-_MOST_STATES, _MOST_OBSERVED = 4, 3
+    from islandpf.client.comparison import Comparison
+
+_MOST_STATES, _MOST_OBSERVED, _MOST_MODELS = 4, 3, 8
 
 
 def draw(result: Result, path: Any) -> "matplotlib.figure.Figure":
+    settings = result.job.settings
+    ess = plots.Panel("ESS", tracks=[plots.Track(result.axis, result.ess, "")], small=True, floor=0.0)
+    size = f", {settings.particles:,} particles" * (settings.particles > 1)
+    title = f"{result.job.title}: {settings.method}{size}, log-likelihood {result.loglik:,.2f}"
+    return plots.draw(title, [*_panels(result), *[ess] * (settings.particles > 1)], path)
+
+
+def draw_comparison(comparison: "Comparison", path: Any) -> "matplotlib.figure.Figure":
+    running, axis, best = comparison.running, comparison.track.axis, comparison.names.index(comparison.best)
+    factors, chances = plots.Panel("log Bayes factor\nagainst the best"), plots.Panel("probability", floor=0.0)
+    for model in np.argsort(-running.probability[-1], kind="stable")[:_MOST_MODELS].tolist():
+        factor = running.loglik[:, model] - running.loglik[:, best]
+        error = 2 * np.hypot(running.loglik_se[:, model], running.loglik_se[:, best]) * (model != best)
+        factors.tracks.append(plots.Track(axis, factor, comparison.names[model], factor - error, factor + error))
+        chances.tracks.append(plots.Track(axis, running.probability[:, model], ""))
+    return plots.draw(f"Best model: {comparison.best}", [factors, chances, *_panels(comparison.track)[:2]], path)
+
+
+def _panels(result: Result) -> list[plots.Panel]:
     signature, settings = result.job.signature, result.job.settings
     parts = [result, *([result.forecast] if result.forecast else [])]
     states, observed = components(signature.states), components(signature.observed)
@@ -31,10 +52,7 @@ def draw(result: Result, path: Any) -> "matplotlib.figure.Figure":
             data.append(plots.Panel(title, tracks=tracks, dots=[dots]))
     for panel in (*data, *panels):
         panel.tracks[1:] = [track._replace(name="forecast", band="") for track in panel.tracks[1:]]
-    ess = plots.Panel("ESS", tracks=[plots.Track(result.axis, result.ess, "")], small=True, floor=0.0)
-    size = f", {settings.particles:,} particles" * (settings.particles > 1)
-    title = f"{result.job.title}: {settings.method}{size}, log-likelihood {result.loglik:,.2f}"
-    return plots.draw(title, [*data, *panels, *[ess] * (settings.particles > 1)], path)
+    return [*data, *panels]
 
 
 def _measures(values: Any, result: Result, state: str) -> bool:

@@ -55,6 +55,8 @@ class Filter:
         quantiles: Sequence[float] = (),
         predict: bool = False,
         expectations: Mapping[str, Callable[[Named], Any]] | None = None,
+        time_unit: str = Reading.time_unit,
+        quiet: bool = False,
         threads: int | None = None,
         cluster: Cluster | None = None,
         stream: str | None = None,
@@ -64,11 +66,13 @@ class Filter:
             method=method, options=options, particles=particles, islands=islands, resample_below=resample_below,
             exchange=exchange, seed=seed, quantiles=quantiles, predict=predict,
         )  # fmt: skip
+        times.unit_in_seconds(time_unit)
+        self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
         dynamics, obstacle = understand(self.model)
         check_applies(dynamics, settings)
         if obstacle is not None:
-            log.warning("%s runs on the slower NumPy path, because %s", type(self.model).__name__, obstacle)
+            self._warn("%s runs on the slower NumPy path, because %s", type(self.model).__name__, obstacle)
             if expectations and cluster is not None:
                 raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
         job = Job.of(self.model, dynamics, settings)
@@ -82,8 +86,6 @@ class Filter:
             self._carrier = Local(job, dynamics, threads)
         self.job, self.columns = self._carrier.job, self._carrier.columns
         self.wanted = Wanted(job.signature.inputs, components(job.signature.observed))
-        self.time_unit = Reading.time_unit
-        """Of `dt`, where the times are dates."""
         self._last: Block | None = None
         self._stopped: Error | None = None
         self._warned, self._closed = 0, False
@@ -136,7 +138,7 @@ class Filter:
     def _pass_on_warnings(self) -> None:
         warnings = self._carrier.totals.tally.warnings
         for warning in warnings[self._warned :]:
-            log.warning("%s", warning)
+            self._warn("%s", warning)
         self._warned = len(warnings)
 
     def _latest(self) -> Block:

@@ -48,8 +48,7 @@ def run(
     """
     model, blocks = as_model(model), list[Block]()
     how, times = describe(columns, time, time_unit, reading)
-    with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
-        stream.time_unit = time_unit
+    with on_workers(workers, [model], settings), Filter(model, time_unit=time_unit, **settings) as stream:
         try:
             with sources.observations(data, stream.wanted, how, times, inputs) as source:
                 blocks.extend(stream.feed(source.batches))

@@ -1,51 +1,105 @@
 """The branching filter on islands (Wang's thesis, sections 2.1.7 and 2.2.6).
 
 An island needs only the average weight to branch its particles, so the law of the whole population does not
-depend on where they are. Particles move just to even out the load: by the thesis's rule, 2% of them go
-from the heaviest island to the lightest at every step.
+depend on where they are. Particles move just to even out the load. By the thesis's rule, 2% of them go
+from the heaviest island to the lightest at every step; the other rule is in `balance`.
 """
 
 import functools
+import itertools
+import math
 from typing import Annotated
 
 import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.filters import balance
 from islandpf.filters.centre import Centre
 from islandpf.filters.crew import Crew
-from islandpf.filters.islands import Islands
-from islandpf.filters.method import Method, Options
-from islandpf.filters.orders import Order, Parcels, Route
+from islandpf.filters.islands import Islands, verb
+from islandpf.filters.method import Method, NonNegative, Options
+from islandpf.filters.orders import Order, Parcels, Report, Rounds, Route
 from islandpf.filters.settings import Settings
-from islandpf.kernels import planning, selection
+from islandpf.kernels import planning, random, selection, weights
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Signature
 
 Radius = Annotated[float, msgspec.Meta(ge=1, le=1e300)]
 
+_BADLY_UNEVEN = 4.0
+_UNEVEN_WARNING = (
+    "one island holds over four times its share of the particles, so its worker holds up the others; "
+    "--exchange balance keeps the load even"
+)
+
 
 class FixedRadius(Options, frozen=True):
+    """A particle branches unless its weight is within a factor r of the average."""
+
     r: Radius = 2.25
-    """A particle branches unless its weight is within this factor of the average."""
+
+    def radius(self, ess_share: float, log_weight_sd: float) -> float:
+        return self.r
+
+
+class DynamicRadius(Options, frozen=True):
+    """r = exp(c s^q), where s is the standard deviation of the log-weights."""
+
+    c: NonNegative = 0.6
+    q: Annotated[float, msgspec.Meta(ge=0, le=10)] = 0.25
+
+    def radius(self, ess_share: float, log_weight_sd: float) -> float:
+        return math.exp(min(self.c * min(log_weight_sd, 1e30) ** self.q, 700.0))
+
+
+class EffectiveRadius(Options, frozen=True):
+    """r runs from c0, when one particle has all the weight, to c1, when the weights are equal."""
+
+    c0: Radius = 1.0
+    c1: Radius = 4.0
+
+    def radius(self, ess_share: float, log_weight_sd: float) -> float:
+        return max(self.c0 + (self.c1 - self.c0) * ess_share, 1.0)
 
 
 class BranchingCentre(Centre):
-    def __init__(self, signature: Signature, settings: Settings, action: int) -> None:
+    def __init__(
+        self,
+        signature: Signature,
+        settings: Settings,
+        action: int,
+        rule: type[FixedRadius | DynamicRadius | EffectiveRadius],
+    ) -> None:
         super().__init__(signature, settings)
-        self._action = action
+        self._action, self._rule = action, rule.of(settings)
 
-    def radius(self, reports: Floats, estimate: Floats) -> float:
-        return float(self.settings.options["r"])
-
-    def decide(self, index: int, reports: Floats, estimate: Floats) -> None:
-        particles, memory = self.settings.particles, self.memory
-        radius = self.radius(reports, estimate)
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        reports = yield self.order("advance", index, given)
+        self.pool(reports, estimate)
+        settings, memory, spread = self.settings, self.memory, 0.0
+        if isinstance(self._rule, DynamicRadius):
+            spread = _pooled_sd((yield Order("spread", index, given)))
+        radius = self._rule.radius(estimate.item(weights.ESS) / estimate.item(weights.PARTICLES), spread)
         heaviest, lightest = planning.plan_branching(
-            reports, self.scales, particles, self._action, radius, memory.plans
+            reports, self.scales, settings.particles, self._action, radius, memory.plans
         )
         memory.exchange = True
-        memory.routes = (Route(heaviest, lightest, amount=round(0.02 * particles)),) if heaviest != lightest else ()
+        if settings.exchange == "balance":
+            sizes = yield Order("count_offspring", index + 1, given, memory.plans)
+            memory.routes = balance.routes_for(sizes[:, 0].astype(np.int64))
+        else:
+            amount = round(0.02 * settings.particles)
+            memory.routes = (Route(heaviest, lightest, amount=amount),) if heaviest != lightest else ()
+            if self.tally.peak_imbalance > _BADLY_UNEVEN and _UNEVEN_WARNING not in self.tally.warnings:
+                self.tally.warnings.append(_UNEVEN_WARNING)
+
+
+def _pooled_sd(reports: Floats) -> float:
+    counts, means, squares = reports.T
+    with np.errstate(over="ignore"):
+        mean = math.fsum(counts / counts.sum() * means)
+        return math.sqrt(sum((squares + counts * (means - mean) ** 2).tolist()) / counts.sum())
 
 
 class BranchingIslands(Islands):
@@ -53,45 +107,76 @@ class BranchingIslands(Islands):
 
     def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> None:
         super().__init__(dynamics, settings, numbers, crew)
-        self._branched: list[int] = []
+        self._branched: set[int] = set()
+        self._in_records = settings.exchange == "balance"
 
-    def _branch(self, order: Order, island: int) -> int:
-        place = island - self.numbers.start
+    @verb
+    def spread(self, order: Order, parcels: Parcels) -> Report:
+        return Report(self.each(lambda place: weights.spread_of(self.store[place][-1])))
+
+    @verb
+    def count_offspring(self, order: Order, parcels: Parcels) -> Report:
+        """How large each island would be after branching."""
+        return Report(self.each(lambda place: self._count(order, place)), interactions=len(self.store))
+
+    def _count(self, order: Order, place: int) -> int:
+        key, scratch = self.key(place, order.step, random.SELECT), self.crew.scratch(self.store.widest)
+        return selection.count_branches(self.store.weights(place), order.each[place], key, *scratch)
+
+    def _records(self, order: Order, place: int) -> Floats:
+        """The island's particles with the log-weights and the numbers of their offspring."""
+        cloud, plan = self.store[place], order.each[place]
+        self._count(order, place)
+        counts = np.diff(self.crew.scratch(0).ends[: cloud.shape[1]], prepend=0)
+        records = np.vstack([cloud, counts])
+        selection.weigh_branches(records[-2], self.store.weights(place), plan)
+        return records[:, counts > 0]
+
+    def _branch(self, order: Order, place: int) -> None:
         if place not in self._branched:
             self.sweep(order, order.each, None, only=place)
-            self._branched.append(place)
-        return place
+            self._branched.add(place)
 
     def pack(self, order: Order) -> Parcels:
-        parcels = {}
-        for route in order.routes:
-            if route.source in self.numbers:
-                place = self._branch(order, route.source)
-                cloud = self.store[place]
-                self.store.sizes[place] = left = max(cloud.shape[1] - route.amount, 0)
-                parcels[route.source, route.part] = cloud[:, left:]
+        parcels: dict[tuple[int, int], Floats] = {}
+        for source, routes in itertools.groupby(order.routes, lambda route: route.source):
+            if source not in self.numbers:
+                continue
+            place, amounts = source - self.numbers.start, [route.amount for route in routes]
+            if self._in_records:
+                leaving, staying = balance.deal(self._records(order, place), amounts)
+                self.store[place] = balance.copied(staying)
+                self._branched.add(place)
+            else:
+                self._branch(order, place)
+                leaving = [self.store.cut(place, amounts[0])]
+            parcels |= {(source, part): parcel for part, parcel in enumerate(leaving)}
         return parcels
 
     def unpack(self, order: Order, parcels: Parcels) -> tuple[Floats, int, int]:
-        moved = 0
+        # Each island's weight went up to the coordinator, and the average came down.
+        interactions, moved = 2 * len(self.store) * order.exchange, 0
         for route in order.routes:
             if route.target in self.numbers:
-                arrivals = parcels[route.source, route.part]
-                self.store.extend(self._branch(order, route.target), arrivals)
-                moved += arrivals.shape[1]
+                place, parcel = route.target - self.numbers.start, parcels[route.source, route.part]
+                self._branch(order, place)
+                self.store.extend(place, balance.copied(parcel) if self._in_records else parcel)
+                # As in the thesis, a particle's weight is not counted; a record's number of copies is.
+                interactions, moved = interactions + parcel[1:].size, moved + parcel.shape[1]
         plans = np.array(order.each)
         while self._branched:
             plans[self._branched.pop()] = 0.0
         if order.step % 4 == 0:
             self.store.trim()
-        # Each island's weight went up to the coordinator, and the average came down.
-        return plans, 2 * len(plans) * order.exchange + moved * self.carried, moved
+        return plans, interactions, moved
 
 
-def _branching(action: int, summary: str) -> Method:
-    centre = functools.partial(BranchingCentre, action=action)
-    return Method(summary, centre, BranchingIslands, FixedRadius, exchanges=("two-percent",))
+def _method(action: int, rule: type[FixedRadius | DynamicRadius | EffectiveRadius], summary: str) -> Method:
+    centre = functools.partial(BranchingCentre, action=action, rule=rule)
+    return Method(summary, centre, BranchingIslands, rule, exchanges=("two-percent", "balance"))
 
 
-RESIDUAL = _branching(selection.BRANCH_RESIDUAL, "branches particles of extreme weight, by independent draws")
-COMBINED = _branching(selection.BRANCH_COMBINED, "branches particles of extreme weight, by stratified draws")
+RESIDUAL = _method(selection.BRANCH_RESIDUAL, FixedRadius, "branches particles of extreme weight, by independent draws")
+COMBINED = _method(selection.BRANCH_COMBINED, FixedRadius, "branches particles of extreme weight, by stratified draws")
+DYNAMIC = _method(selection.BRANCH_COMBINED, DynamicRadius, "combined branching, with r from the log-weights' spread")
+EFFECTIVE = _method(selection.BRANCH_COMBINED, EffectiveRadius, "combined branching, with r from the ESS")

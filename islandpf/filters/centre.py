@@ -70,12 +70,6 @@ class Centre:
 
     def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
         """Filter one row into an estimate as `kernels.weights` lays it out, with this row's log-likelihood."""
-        reports = yield self.order("advance", index, given)
-        self.pool(reports, estimate)
-        self.decide(index, reports, estimate)
-
-    def decide(self, index: int, reports: Floats, estimate: Floats) -> None:
-        """Put in `memory` what the islands are to do before they move again."""
         raise NotImplementedError
 
     def settle(self, index: int) -> Rounds:

@@ -35,6 +35,8 @@ METHODS: dict[str, Method] = {
     "combined": resampling.COMBINED,
     "branching-residual": branching.RESIDUAL,
     "branching-combined": branching.COMBINED,
+    "branching-dynamic": branching.DYNAMIC,
+    "branching-effective": branching.EFFECTIVE,
 }
 
 

@@ -60,8 +60,8 @@ class Sorter:
 
         def own_quantiles(place: int) -> Floats:
             cloud = islands.store[place]
-            values, linear = np.array(cloud[: islands.width]), np.empty(cloud.shape[1])
-            report = weights.report(values[:1], cloud[-1], linear)
+            values, linear = np.array(cloud[: islands.width]), islands.store.weights(place)
+            report = weights.report(values[:1], cloud[-1])
             values[self._angles] = means + wrap(values[self._angles] - means)
             ranks = np.argsort(values, axis=1)
             with np.errstate(invalid="ignore"):

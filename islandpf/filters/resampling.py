@@ -12,7 +12,7 @@ from islandpf.arrays import Floats
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
 from islandpf.filters.method import Method
-from islandpf.filters.orders import Order, Parcels, Route
+from islandpf.filters.orders import Order, Parcels, Rounds, Route
 from islandpf.filters.settings import Settings
 from islandpf.kernels import planning, resampling
 from islandpf.kernels.resampling import Scratch
@@ -36,7 +36,13 @@ class ResamplingCentre(Centre):
         self._scratch = Scratch.holding(settings.islands), np.zeros(settings.islands)
         self._sources = np.zeros(settings.islands, np.int64)
 
-    def decide(self, index: int, reports: Floats, estimate: Floats) -> None:
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        reports = yield self.order("advance", index, given)
+        self.pool(reports, estimate)
+        self.decide(index, reports)
+
+    def decide(self, index: int, reports: Floats) -> None:
+        """Put in `memory` how the islands that gave these reports, just pooled, are to be resampled."""
         settings, memory, rule = self.settings, self.memory, self.settings.exchange
         memory.routes, memory.exchange = (), rule in ("always", "epsilon")
         if not memory.exchange:

@@ -7,7 +7,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import ClusterError
-from islandpf.kernels import sweep
+from islandpf.kernels import sweep, weights
 
 
 class Store:
@@ -38,6 +38,19 @@ class Store:
     def padded(self, place: int) -> Floats:
         """The same with its spare columns, which makes it contiguous, as programs need."""
         return self._buffers[place][1:]
+
+    def weights(self, place: int) -> Floats:
+        """An island's weights, of which the largest is 1."""
+        linear = self._buffers[place][0, : self.sizes[place]]
+        if not self.table[place, sweep.WEIGHED]:
+            weights.report(self.padded(place)[:0], self[place][-1], linear)
+        return linear
+
+    def cut(self, place: int, count: int) -> Floats:
+        """Take up to so many particles off an island. They are a view, valid until it grows again."""
+        cloud = self[place]
+        self.sizes[place], self.table[place, sweep.WEIGHED] = max(cloud.shape[1] - count, 0), False
+        return cloud[:, self.sizes[place] :]
 
     def __setitem__(self, place: int, cloud: Floats) -> None:
         if cloud.ndim != 2 or len(cloud) != len(self[place]):

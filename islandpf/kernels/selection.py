@@ -7,10 +7,10 @@ and stays apart from SHIFT because it can be so large that their sum would lose 
 
 import numpy as np
 
-from islandpf.arrays import Floats
+from islandpf.arrays import Floats, Indices, Ints
 from islandpf.kernels import branching, maths, resampling
 from islandpf.kernels.blocks import copy
-from islandpf.kernels.jit import helper
+from islandpf.kernels.jit import helper, kernel
 from islandpf.kernels.resampling import Scratch
 
 ACTION, PIVOT, SHIFT, COUNT, LEVEL, PLAN_COLUMNS = range(6)
@@ -18,6 +18,14 @@ ACTION, PIVOT, SHIFT, COUNT, LEVEL, PLAN_COLUMNS = range(6)
 
 KEEP, BRANCH_RESIDUAL, BRANCH_COMBINED, RESAMPLE = range(4)
 """The actions. A resampling scheme's action is RESAMPLE plus its number."""
+
+
+@helper
+def _weigh_branches(log_weights: Floats, weights: Floats, plan: Floats) -> None:
+    pivot, shift, radius = plan[PIVOT], plan[SHIFT], plan[LEVEL]
+    scale = maths.exp(shift)
+    for i in range(len(weights)):
+        log_weights[i] = log_weights[i] - pivot + shift if branching.stays(weights[i] * scale, radius) else 0.0
 
 
 @helper
@@ -45,8 +53,7 @@ def select(cloud: Floats, weights: Floats, plan: Floats, key: int, scratch: Scra
         if count > cloud.shape[1]:
             return count
         resampling.mark(scratch.ends[:size], ancestors)
-        for i in range(size):
-            log_weights[i] = log_weights[i] - pivot + shift if branching.stays(weights[i] * scale, level) else 0.0
+        _weigh_branches(log_weights, weights, plan)
 
     # The first row's pass also turns the marks into ancestors.
     values, ancestor = cloud[0], np.uint32(0)
@@ -60,3 +67,18 @@ def select(cloud: Floats, weights: Floats, plan: Floats, key: int, scratch: Scra
         for slot in range(count):
             values[slot] = parents[ancestors[slot]]
     return count
+
+
+@kernel
+def weigh_branches(log_weights: Floats, weights: Floats, plan: Floats) -> None:
+    """Give each particle the log-weight that its offspring would have under a plan to branch."""
+    _weigh_branches(log_weights, weights, plan)
+
+
+@kernel
+def count_branches(
+    weights: Floats, plan: Floats, key: int, spare: Floats, line: Ints, ends: Indices, marks: Indices
+) -> int:
+    """Fill `ends` as `select` would under a plan to branch, and return the number of offspring."""
+    scratch, combined = Scratch(spare, line, ends, marks), plan[ACTION] == BRANCH_COMBINED
+    return branching.branch(weights, maths.exp(plan[SHIFT]), plan[LEVEL], combined, key, scratch)

@@ -84,6 +84,21 @@ def report(rows: Floats, log_weights: Floats, weights: Floats | None = None) -> 
 
 
 @kernel
+def _finite_spread(values: Floats, finite: Floats, cleaned: Floats) -> tuple[float, float, float]:
+    for i in range(len(values)):
+        finite[i] = values[i] > -math.inf
+        cleaned[i] = values[i] if values[i] > -math.inf else 0.0
+    count, _, total = _sums(finite, cleaned)
+    mean = total / max(count, 1.0)
+    return count, mean, _spread(finite, cleaned, mean)
+
+
+def spread_of(log_weights: Floats) -> tuple[float, float, float]:
+    """The number, mean and sum of squared deviations of the log-weights that are finite."""
+    return _finite_spread(log_weights, np.empty(len(log_weights)), np.empty(len(log_weights)))
+
+
+@kernel
 def pool(reports: Floats, scales: Floats, log_prior_mass: float, estimate: Floats) -> float:
     """Combine the reports in island order. Return the largest island over the mean one.
 

@@ -109,5 +109,6 @@ def _fill(axes: Any, panel: Panel) -> None:
     axes.set(**{f"{name}scale": "log" for name in panel.logarithmic})
     if panel.floor is not None:
         axes.set_ylim(panel.floor, 1.04 * axes.get_ylim()[1])
-    if len(axes.get_legend_handles_labels()[1]) > 1:
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, borderaxespad=0, fontsize=9)
+    if len(names := axes.get_legend_handles_labels()[1]) > 1:
+        across = max(110 // (max(map(len, names)) + 8), 1)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=across, borderaxespad=0, fontsize=9)

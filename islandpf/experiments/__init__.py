@@ -1,0 +1,12 @@
+"""Published experiments, one to a file, each beside the figures that were published."""
+
+from islandpf.experiments import wang_bootstrap_factor, wang_errors, wang_interactions, wang_model_selection
+from islandpf.experiments.lab import Experiment
+
+EXPERIMENTS: dict[str, Experiment] = {
+    "interactions": wang_interactions.run,
+    "errors": wang_errors.run,
+    "bootstrap-factor": wang_bootstrap_factor.run,
+    "model-selection": wang_model_selection.run,
+}
+"""The first line of each one's docstring describes it."""
