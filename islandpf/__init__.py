@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from islandpf.client.comparison import compare as compare
     from islandpf.client.dask import dask_cluster as dask_cluster
     from islandpf.client.filter import Filter as Filter
+    from islandpf.client.fitting import Fit as Fit
+    from islandpf.client.fitting import fit as fit
     from islandpf.client.launch import local_cluster as local_cluster
     from islandpf.client.result import Estimate as Estimate
     from islandpf.client.result import Particles as Particles
@@ -36,6 +38,7 @@ _MODULES = {
     "client.comparison": "Comparison compare",
     "client.dask": "dask_cluster",
     "client.filter": "Filter",
+    "client.fitting": "Fit fit",
     "client.launch": "local_cluster",
     "client.result": "Estimate Particles Result",
     "client.series": "run simulate",

@@ -1,7 +1,12 @@
 """What this process may use of the machine."""
 
+import contextlib
+import functools
 import os
+import threading
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -25,3 +30,34 @@ def in_units(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
+
+
+class _Blas:
+    """Counts those who want BLAS held to one thread. The setting is the whole process's."""
+
+    lock = threading.Lock()
+    holders = 0
+    limit: Any = None
+
+
+@functools.cache
+def _controller() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads would fight ours, and the bits of its sums would depend on their number."""
+    with _Blas.lock:
+        if not _Blas.holders:
+            _Blas.limit = _controller().limit(limits=1)
+        _Blas.holders += 1
+    try:
+        yield
+    finally:
+        with _Blas.lock:
+            _Blas.holders -= 1
+            if not _Blas.holders:
+                _Blas.limit.restore_original_limits()

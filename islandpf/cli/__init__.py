@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from islandpf import __version__
-from islandpf.cli import catalogue, comparing, filtering, serving
+from islandpf.cli import catalogue, comparing, filtering, fitting, serving
 from islandpf.cli.options import spread
 from islandpf.errors import Error
 
@@ -25,7 +25,7 @@ app = typer.Typer(
 
 for command in (
     *(filtering.run, filtering.submit, filtering.simulate),
-    *(comparing.compare, catalogue.reproduce),
+    *(comparing.compare, fitting.fit, catalogue.check, catalogue.reproduce),
     *(catalogue.models, catalogue.methods),
     *(serving.coordinator, serving.worker, serving.status, serving.results, serving.remove, serving.keygen),
 ):

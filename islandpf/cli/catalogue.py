@@ -1,30 +1,34 @@
 """What there is to choose from."""
 
 import inspect
+import json
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from islandpf.cli.options import WhereOptions
+from islandpf.cli.options import WhereOptions, values
 
 
 def models() -> None:
     """List the built-in models."""
     from islandpf.cli import display
     from islandpf.models.library import BUILT_IN
+    from islandpf.models.signature import listing
     from islandpf.models.tracing import understand
 
     rows = []
     for name, kind in BUILT_IN.items():
         signature = understand(kind())[0].signature
-        states, observed = (
-            ", ".join(f"{v.name}[{v.width}]" if v.dims else v.name for v in variables)
-            for variables in (signature.states, signature.observed)
-        )
-        parameters = " ".join(f"{key}={str(value).replace(' ', '')}" for key, value in kind.defaults.items())
+        states, observed = listing(signature.states), listing(signature.observed)
+        parameters = " ".join(f"{key}={_typed(value)}" for key, value in kind.defaults.items())
         rows.append([name, (inspect.getdoc(kind) or "").split("\n")[0], states, observed, parameters])
     display.table(["model", "what it is", "states", "observed", "parameters"], rows)
+
+
+def _typed(value: object) -> str:
+    """As it would be given on the command line."""
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
 
 
 def methods() -> None:
@@ -36,7 +40,7 @@ def methods() -> None:
 
     rows = []
     for name, method in METHODS.items():
-        options = " ".join(f"{key}={value}" for key, value in msgspec.structs.asdict(method.options()).items())
+        options = " ".join(f"{key}={_typed(value)}" for key, value in msgspec.structs.asdict(method.options()).items())
         rows.append([name, method.summary, ", ".join(method.exchanges), options])
     display.table(["method", "what it does", "--exchange (default first)", "--option"], rows)
 
@@ -66,3 +70,23 @@ def reproduce(
     cores = whole("threads", machine.cores() if where.threads is None else where.threads, 1, 1024)
     with where.settings() as settings, on_workers(settings.pop("workers"), [], settings) as cluster:
         findings.show(EXPERIMENTS[name](Lab(full, cluster, cores, progress=display.progress)), save)
+
+
+def check(
+    model: Annotated[str, Argument(help="FILE.py:Class, or a built-in model.")],
+    param: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A parameter; may be repeated.")] = None,
+    inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="By default, 1.")] = None,
+) -> None:
+    """Try a model: its names and shapes, its densities, its compiled code, and the methods that apply."""
+    import textwrap
+
+    from islandpf.client.checking import examine
+    from islandpf.models.loading import load_model
+
+    for topic, finding in examine(load_model(model, values(param, "--param")), values(inputs, "--input")):
+        print(
+            textwrap.fill(
+                finding, 110, initial_indent=f"{topic:14}", subsequent_indent=" " * 14, break_on_hyphens=False
+            ),
+            flush=True,
+        )

@@ -34,7 +34,7 @@ def run(
     from islandpf.client.series import on_workers
     from islandpf.filters.methods import configure
 
-    check_outputs(data, output.out, output.summary, output.sample, plot=output.plot)
+    check_outputs(data, *output.files, plot=output.plot)
     model, settings = which.load(), how.settings() | output.settings()
     configure(**settings)  # Before any process is started.
     settings |= {"threads": threads, "time_unit": reading.time_unit}
@@ -58,7 +58,7 @@ def submit(
     from islandpf.cli.streaming import check_outputs, stream_through
     from islandpf.client.filter import Filter
 
-    check_outputs(data, output.out, output.summary, output.sample, plot=output.plot)
+    check_outputs(data, *output.files, plot=output.plot)
     model, settings = which.load(), how.settings() | output.settings()
     settings |= {"time_unit": reading.time_unit}
     with (

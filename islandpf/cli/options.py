@@ -135,17 +135,23 @@ class OutputOptions:
     quantiles: Annotated[str | None, Option(metavar="P,Q", help="Of each state, such as 0.05,0.5,0.95.")] = None
     predict: Annotated[bool, Option("--predict", help="Add the one-step prediction of each observation.")] = False
     forecast: Annotated[int, Option(metavar="H", min=0, max=10_000, help="Add this many rows beyond the data.")] = 0
+    lag: Annotated[int, Option(metavar="L", help="Add the state L rows back, given the rows since.")] = 0
     out: Out = None
     format: Annotated[str | None, Option(metavar="csv|jsonl|table", help="By default, to suit where rows go.")] = None
     summary: Annotated[Path | None, Option(metavar="FILE", help="Write totals and settings as JSON.")] = None
     plot: Plot = None
     sample: Annotated[Path | None, Option(metavar="FILE", help="Write the last weighted particles.")] = None
+    smoothed: Annotated[Path | None, Option(metavar="FILE", help="With --lag, write those by their own rows.")] = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.out, self.summary, self.sample, self.smoothed]
 
     def settings(self) -> dict[str, Any]:
-        return {
-            "quantiles": [value_of(level) for level in listed(self.quantiles) or ()],
-            "predict": self.predict,
-        }
+        if self.smoothed and not self.lag:
+            raise InputError("--smoothed needs a lag; give one with --lag")
+        levels = [value_of(level) for level in listed(self.quantiles) or ()]
+        return {"quantiles": levels, "predict": self.predict, "lag": self.lag}
 
 
 @dataclass(frozen=True)

@@ -50,10 +50,14 @@ def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOp
         for block in stream.feed(source.batches):
             rows.write(block.times, block.rows)
             tell(done := done + len(block.rows), total)
-            kept += [block] * (output.plot is not None)
+            kept += [block] * bool(output.plot or output.smoothed)
         forecast = stream.forecast(output.forecast) if output.forecast else None
         if forecast is not None:
             rows.write(forecast.labels, forecast.rows)
+    if output.smoothed:
+        smoothed = stream.smoothed(stream.result(kept))
+        with display.rows_to(output.smoothed, None, ["time", *smoothed.columns]) as rows:
+            rows.write(smoothed.labels, smoothed.rows)
     if output.sample:
         _write_sample(stream.sample(), components(stream.job.signature.states), output.sample)
     summary = stream.summary()

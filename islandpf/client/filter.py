@@ -14,7 +14,8 @@ from islandpf.client.remote import Remote
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.errors import Error, InputError
 from islandpf.filters.clock import MAX_FORECAST
-from islandpf.filters.methods import check_applies, configure, whole
+from islandpf.filters.methods import METHODS, check_applies, configure, whole
+from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import load_model
 from islandpf.models.model import DT, INPUTS, TIME, Model, Named
 from islandpf.models.signature import components
@@ -54,6 +55,7 @@ class Filter:
         seed: int | None = None,
         quantiles: Sequence[float] = (),
         predict: bool = False,
+        lag: int = 0,
         expectations: Mapping[str, Callable[[Named], Any]] | None = None,
         time_unit: str = Reading.time_unit,
         quiet: bool = False,
@@ -64,14 +66,14 @@ class Filter:
     ) -> None:
         settings = configure(
             method=method, options=options, particles=particles, islands=islands, resample_below=resample_below,
-            exchange=exchange, seed=seed, quantiles=quantiles, predict=predict,
+            exchange=exchange, seed=seed, quantiles=quantiles, predict=predict, lag=lag,
         )  # fmt: skip
         times.unit_in_seconds(time_unit)
         self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
         dynamics, obstacle = understand(self.model)
         check_applies(dynamics, settings)
-        if obstacle is not None:
+        if obstacle is not None and type(self.model) not in BUILT_IN.values():
             self._warn("%s runs on the slower NumPy path, because %s", type(self.model).__name__, obstacle)
             if expectations and cluster is not None:
                 raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
@@ -160,17 +162,30 @@ class Filter:
             rows[:, 1 + place] = (inputs or {}).get(name, given[INPUTS + place])
         givens = self._carrier.clock.ahead(signature, rows)
         labels = times.later(last.times[-1], np.r_[given[TIME], rows[:, 0]], self.time_unit)
-        return self.result([Block(givens, labels, self._carrier.forecast(rows))])
+        return self.result([Block(givens, labels, self._carrier.errand("forecast", rows))])
 
     def sample(self) -> Particles:
         """The weighted particles of all the islands."""
         self._latest()
-        return Particles.of(self.job.signature.states, self._carrier.cloud())
+        if not METHODS[self.job.settings.method].particles:
+            raise InputError(f"method {self.job.settings.method} holds no particles; choose another to get a sample")
+        return Particles.of(self.job.signature.states, self._carrier.errand("particles"))
+
+    def smoothed(self, result: Result) -> Result:
+        """Each row's means and sds given the `lag` rows after it, from a result that ends at the latest row."""
+        lag, states = self.job.settings.lag, self.job.signature.states
+        if not lag:
+            raise InputError("smoothing needs a lag; give one with --lag")
+        self._latest()
+        moments = self.columns[: 2 * self.job.signature.state_width]
+        first = self.columns.index(f"{states[0].components[0]}_lag{lag}_mean")
+        rows = np.vstack([result.rows[lag:, first : first + len(moments)], self._carrier.errand("smoothed")])
+        return self.result([Block(result.givens, result.labels, rows[-len(result) :])], moments)
 
     def settle(self) -> None:
         """Carry out the last step's exchange now, so that its traffic is counted. No output depends on it."""
         if self._stopped is None and not self._closed:
-            self._carrier.settle()
+            self._carrier.errand("settle")
 
     @property
     def loglik(self) -> float:
@@ -186,9 +201,9 @@ class Filter:
         self.settle()
         return summary_of(self.job, self._carrier.totals)
 
-    def result(self, blocks: Sequence[Block]) -> Result:
+    def result(self, blocks: Sequence[Block], columns: Sequence[str] = ()) -> Result:
         """Some of this filter's output, with its totals as they stand."""
-        return Result(self.job, self.columns, blocks, copy.deepcopy(self._carrier.totals), self.time_unit)
+        return Result(self.job, columns or self.columns, blocks, copy.deepcopy(self._carrier.totals), self.time_unit)
 
     def close(self) -> None:
         if not self._closed:

@@ -8,13 +8,13 @@ import numpy as np
 
 from islandpf import machine
 from islandpf.arrays import Floats
-from islandpf.errors import Error, InputError, at_row
-from islandpf.filters.centre import Tally
+from islandpf.errors import Error, InputError
+from islandpf.filters.carrier import Together
 from islandpf.filters.clock import Clock
 from islandpf.filters.crew import Crew
-from islandpf.filters.loop import Run
-from islandpf.filters.methods import bytes_held, make_islands
-from islandpf.filters.orders import Rounds
+from islandpf.filters.loop import Kind
+from islandpf.filters.methods import bytes_held
+from islandpf.filters.orders import NOTHING
 from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Wire
@@ -34,12 +34,8 @@ class Carrier(Protocol):
     def filter(self, batch: Batch, givens: Floats) -> Iterator[Floats]:
         """The output for a batch, a few rows at a time. Those before a failure come before its error."""
 
-    def settle(self) -> None: ...
-
-    def forecast(self, rows: Floats) -> Floats: ...
-
-    def cloud(self) -> Floats:
-        """All the islands, side by side."""
+    def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
+        """As `Run.errand`; or, for the particles, all the islands side by side."""
 
     def close(self) -> None: ...
 
@@ -52,45 +48,38 @@ class Local:
                 f"{settings.particles:,} particles need {machine.in_units(need)} and {machine.in_units(free)} "
                 "is free; use fewer particles, or workers on more machines"
             )
-        self._run, self._crew = Run(job.signature, settings), Crew(threads)
-        self._islands = make_islands(dynamics, settings, range(settings.islands), self._crew)
-        self._islands.prepare()
+        self._crew = Crew(threads)
+        self._both = Together(dynamics, settings, self._crew)
+        self._both.islands.prepare()
+        self._run = self._both.run
         self.job, self.columns, self.clock = job, self._run.columns, Clock()
         self.totals = Totals(self._run.tally, Wire())
 
-    def _carry(self, rounds: Rounds, tally: Tally) -> None:
-        islands, count, order = self._islands, tally.count, next(rounds, None)
-        try:
-            while order is not None:
-                order = rounds.send(count(islands.obey(order, islands.pack(order) if order.routes else {})))
-        except StopIteration:
-            pass
-
     def filter(self, batch: Batch, givens: Floats) -> Iterator[Floats]:
-        rows, first, since = np.empty((len(givens), len(self.columns))), 0, time.perf_counter()
-        for done, (given, row) in enumerate(zip(givens, rows, strict=True)):
+        rows, done = np.empty((len(givens), len(self.columns))), 0
+        while done < len(rows):
+            first, since, failure = done, time.perf_counter(), None
             try:
-                self._carry(self._run.step(given, row), self._run.tally)
+                with machine.one_blas_thread():
+                    while done < len(rows) and (done == first or time.perf_counter() - since < _GATHER):
+                        self._both.step(givens[done], rows[done])
+                        done += 1
             except Error as error:
-                if done > first:
-                    yield rows[first:done]
-                raise type(error)(at_row(self._run.tally.steps + 1, error)) from error.__cause__
-            if (seconds := time.perf_counter() - since) > _GATHER or done + 1 == len(rows):
-                self.totals.seconds += seconds
-                yield rows[first : done + 1]
-                first, since = done + 1, time.perf_counter()
+                failure = error
+            self.totals.seconds += time.perf_counter() - since
+            if done > first:
+                yield rows[first:done]
+            if failure is not None:
+                raise failure
 
-    def settle(self) -> None:
-        self._carry(self._run.settle(), self._run.tally)
-
-    def forecast(self, rows: Floats) -> Floats:
-        output = np.empty((len(rows), len(self.columns)))
-        self._carry(self._run.forecast(self.clock.ahead(self.job.signature, rows), output), Tally())
-        return output
-
-    def cloud(self) -> Floats:
-        return np.concatenate(self._islands.save(), axis=1)
+    def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
+        if kind == "particles":
+            return np.concatenate(self._both.islands.save(), axis=1)
+        rounds, tally, outcome = self._run.errand(kind, self.clock.ahead(self.job.signature, rows))
+        with machine.one_blas_thread():
+            self._both.carry(rounds, tally)
+        return outcome
 
     def close(self) -> None:
         self._crew.close()
-        self._islands.close()
+        self._both.islands.close()

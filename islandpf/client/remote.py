@@ -11,6 +11,7 @@ from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.errors import Error, InputError
 from islandpf.filters.centre import Tally
+from islandpf.filters.loop import Kind
 from islandpf.filters.orders import NOTHING
 from islandpf.protocol import messages as m
 from islandpf.protocol.job import Job
@@ -74,21 +75,12 @@ class Remote:
             if progress.failure is not None:
                 raise progress.failure.error()
 
-    def _errand(self, kind: Any, rows: Floats = NOTHING) -> Floats:
+    def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         errand = m.Errand(next(self._errands), kind, rows)
         while (progress := self._sync(errand=errand)).outcome is None:
             if progress.failure is not None:
                 raise progress.failure.error()
         return progress.outcome
-
-    def settle(self) -> None:
-        self._errand("settle")
-
-    def forecast(self, rows: Floats) -> Floats:
-        return self._errand("forecast", rows)
-
-    def cloud(self) -> Floats:
-        return self._errand("particles")
 
     def close(self) -> None:
         """If the coordinator cannot be told, it closes the stream itself after a while."""

@@ -15,6 +15,7 @@ from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import times
 from islandpf.tables.numbers import show
+from islandpf.tables.writer import COUNTS
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -54,6 +55,7 @@ class _Columns:
     def _named(self, variables: Sequence[Variable], suffix: str, needs: str = "") -> dict[str, Any]:
         if f"{variables[0].components[0]}{suffix}" not in self._places:
             raise InputError(f"that was not computed; run the filter with {needs}")
+        variables = [variable for variable in variables if variable.components[0] + suffix in self._places]
         named = {name: self[name + suffix] for name in components(variables)}
         vectors = {v.name: np.stack([named[name] for name in v.components], axis=-1) for v in variables if v.dims}
         return named | vectors
@@ -138,6 +140,8 @@ class Result(_Columns):
         self.givens = np.concatenate([np.empty((0, job.signature.given_width)), *(block.givens for block in blocks)])
         self.forecast: Result | None = None
         """The rows beyond the data, if they were asked for."""
+        self.smoothed: Result | None = None
+        """With a lag: each row's means and sds, given that many later rows."""
         self.sample: Particles | None = None
         """The weighted particles after the last row, if they were asked for."""
 
@@ -199,7 +203,8 @@ class Result(_Columns):
         """A frame with the columns of the command line's output. It needs pandas."""
         import pandas
 
-        frame = pandas.DataFrame(self.rows, columns=list(self.columns)).astype({"particles": "int64"})
+        frame = pandas.DataFrame(self.rows, columns=list(self.columns))
+        frame = frame.astype({name: "int64" for name in COUNTS if name in self.columns})
         frame.insert(0, "time", self.axis)
         return frame
 

@@ -56,12 +56,13 @@ def run(
                 stream.forecast(forecast) if forecast else None,
                 stream.sample() if keep_sample else None,
             )
+            smoothed = stream.smoothed(stream.result(blocks)) if stream.job.settings.lag else None
             stream.settle()
         except Error as error:
             error.partial = stream.result(blocks)
             raise
         result = stream.result(blocks)
-    result.forecast, result.sample, result.observed_names = ahead, sample, source.names
+    result.forecast, result.sample, result.smoothed, result.observed_names = ahead, sample, smoothed, source.names
     return result
 
 
@@ -123,7 +124,8 @@ class Simulation:
                 f"the model needs the control input {name}; give it a value with --input {name}=VALUE"
             ) from None
 
-    def _givens(self) -> Iterator[Floats]:
+    def givens(self) -> Iterator[Floats]:
+        """The numbers of each step, with nothing observed."""
         clock, signature = Clock(), self._dynamics.signature
         for first in range(0, self._steps, BATCH):
             rows = np.full((min(BATCH, self._steps - first), signature.given_width - 2), np.nan)
@@ -135,7 +137,7 @@ class Simulation:
                 raise refusal
 
     def __iter__(self) -> Iterator[Floats]:
-        signature, (givens, again) = self._dynamics.signature, itertools.tee(self._givens())
+        signature, (givens, again) = self._dynamics.signature, itertools.tee(self.givens())
         width = signature.state_width
         for given, drawn in zip(again, simulation.simulate(self._dynamics, givens, self.seed), strict=True):
             inputs = given[signature.observation_start - len(signature.inputs) : signature.observation_start]

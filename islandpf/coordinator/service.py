@@ -7,7 +7,9 @@ from pathlib import Path
 import msgspec
 import zmq
 
+from islandpf import machine
 from islandpf.coordinator.desk import Desk
+from islandpf.coordinator.evaluations import Evaluations
 from islandpf.coordinator.roster import Roster
 from islandpf.errors import Error, InputError
 from islandpf.protocol import messages as m
@@ -32,7 +34,9 @@ class Coordinator:
         self._router, self.address = network.listen(zmq.ROUTER, bind)
         self._roster = Roster(self._router, timeout, self._workers_changed)
         self._desk = Desk(state, self._roster, self._reply)
+        self._evaluations = Evaluations(self._roster, self._reply)
 
+    @machine.one_blas_thread()
     def serve(self) -> None:
         """Returns only by an exception, such as KeyboardInterrupt."""
         poller, reviewed = zmq.Poller(), time.monotonic()
@@ -57,6 +61,9 @@ class Coordinator:
                 return
             if isinstance(message, m.Inquire):
                 answer: m.Answer | None = self._desk.status(public=not self.address.is_loopback)
+            elif isinstance(message, m.Evaluate):
+                self._evaluations.ask(identity, message)
+                return
             else:
                 answer = self._desk.serve(identity, message)
         except Exception as fault:  # No message may stop the process.
@@ -73,6 +80,8 @@ class Coordinator:
     ) -> None:
         member = self._roster.find(identity)
         if isinstance(message, m.Task):
+            if member:
+                self._evaluations.hear(member, message)
             for stream in self._desk.streams.values():
                 if member and stream.deployment and stream.deployment.epoch == message.epoch:
                     stream.hear(member, message, size)
@@ -86,6 +95,7 @@ class Coordinator:
             self._roster.dismiss(member, "it was stopped")
 
     def _workers_changed(self) -> None:
+        self._evaluations.workers_changed()
         for stream in self._desk.streams.values():
             stream.workers_changed()
 

@@ -19,7 +19,6 @@ from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.ledger import Ledger
 from islandpf.coordinator.roster import Member, Roster
 from islandpf.errors import ClusterError, Error, at_row
-from islandpf.filters.centre import Tally
 from islandpf.filters.loop import Run
 from islandpf.filters.methods import bytes_held
 from islandpf.protocol import messages as m
@@ -210,14 +209,10 @@ class Stream:
     def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Waits[Floats]:
         if errand.kind == "particles":
             return np.concatenate((yield from deployment.save()), axis=1)
-        givens = self.ledger.clock.ahead(self.job.signature, errand.rows)
-        rows = np.empty((len(givens), len(self.columns)))
-        if errand.kind == "forecast":
-            yield from deployment.carry(run.forecast(givens, rows), Tally())
-        else:
-            yield from deployment.carry(run.settle(), run.tally)
-            self.ledger.note(run.tally)
-        return rows
+        rounds, tally, outcome = run.errand(errand.kind, self.ledger.clock.ahead(self.job.signature, errand.rows))
+        yield from deployment.carry(rounds, tally)
+        self.ledger.note(run.tally)
+        return outcome
 
     def _should_move(self, deployment: Deployment) -> bool:
         if time.monotonic() < self._review_at or not self._saves:

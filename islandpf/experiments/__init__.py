@@ -1,6 +1,16 @@
 """Published experiments, one to a file, each beside the figures that were published."""
 
-from islandpf.experiments import wang_bootstrap_factor, wang_errors, wang_interactions, wang_model_selection
+from islandpf.experiments import (
+    dapper,
+    datta_gupta,
+    dimension,
+    putcha,
+    wang_bootstrap_factor,
+    wang_errors,
+    wang_interactions,
+    wang_model_selection,
+    wen,
+)
 from islandpf.experiments.lab import Experiment
 
 EXPERIMENTS: dict[str, Experiment] = {
@@ -8,5 +18,13 @@ EXPERIMENTS: dict[str, Experiment] = {
     "errors": wang_errors.run,
     "bootstrap-factor": wang_bootstrap_factor.run,
     "model-selection": wang_model_selection.run,
+    "wen-bernoulli": wen.bernoulli,
+    "wen-lorenz": wen.lorenz,
+    "wen-car": wen.car,
+    "datta-gupta": datta_gupta.run,
+    "dapper": dapper.run,
+    "putcha-growth": putcha.growth,
+    "putcha-sensors": putcha.sensors,
+    "dimension": dimension.run,
 }
 """The first line of each one's docstring describes it."""

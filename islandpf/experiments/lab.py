@@ -14,7 +14,11 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from islandpf import machine
+from islandpf.arrays import Floats
+from islandpf.client import series
 from islandpf.client.cluster import Cluster
+from islandpf.client.result import Result
+from islandpf.models.model import Model
 
 _Outcome = TypeVar("_Outcome")
 Tell: TypeAlias = Callable[[int, int | None], None]
@@ -96,3 +100,16 @@ def with_error(samples: Any, digits: int = 2, errors: float = 1.0) -> str:
     """The mean, plus or minus so many standard errors."""
     mean, error = mean_and_error(samples)
     return f"{mean:.{digits}f} ± {errors * error:.{digits}f}"
+
+
+def twin(model: Model, steps: int, seed: int) -> tuple[Floats, Floats]:
+    """Simulated observations and the true states, each with a row for each step."""
+    drawn = series.simulate(model, steps, seed)
+    states = [drawn.pop(name) for name in list(drawn) if name.startswith("true_")]
+    return np.column_stack(list(drawn.values())[1:]), np.column_stack(states)
+
+
+def moments(result: Result) -> tuple[Floats, Floats]:
+    """The means and the sds of all the state's components."""
+    width = result.job.signature.state_width
+    return result.rows[:, 0 : 2 * width : 2], result.rows[:, 1 : 2 * width : 2]

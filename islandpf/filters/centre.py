@@ -53,7 +53,7 @@ class Memory(msgspec.Struct):
 class Centre:
     """The coordinator's half of a method. It never sees a particle or runs the model."""
 
-    columns: ClassVar[tuple[str, ...]] = ()
+    columns: tuple[str, ...] = ()
     """The method's own output columns, whose values `step` leaves in `self.figures`."""
 
     gaussian: ClassVar[bool] = False
@@ -75,8 +75,12 @@ class Centre:
     def settle(self, index: int) -> Rounds:
         """Have the last decision carried out now. The rows that follow are the same either way."""
         if self.memory.exchange:
-            yield self.order("settle", index, np.zeros(0))
-            self.memory = Memory(self.no_plans(), own=self.memory.own)
+            yield self.deciding("settle", index, np.zeros(0))
+
+    def deciding(self, verb: str, index: int, given: Floats) -> Order:
+        """An order that carries the last decision, after which none is left."""
+        order, self.memory = self.order(verb, index, given), Memory(self.no_plans(), own=self.memory.own)
+        return order
 
     def order(self, verb: str, index: int, given: Floats) -> Order:
         """An order that carries the last decision."""
@@ -87,19 +91,26 @@ class Centre:
         """Plans that leave every island as it is."""
         return np.zeros((self.settings.islands, selection.PLAN_COLUMNS))
 
-    def pool(self, reports: Floats, estimate: Floats) -> None:
-        """Fill in the estimate from reports whose weights summed to the number of particles a step ago."""
+    def pool(self, reports: Floats, estimate: Floats, log_likelihood: float | None = None) -> None:
+        """Fill in the estimate from reports whose weights summed to the number of particles a step ago.
+
+        A method that has the row's log-likelihood from elsewhere gives it.
+        """
         imbalance = weights.pool(reports, self.scales, self._log_particles, estimate)
         if imbalance > self.tally.peak_imbalance:
             self.tally.peak_imbalance = imbalance
         elif math.isnan(imbalance):
-            raise _trouble(estimate)
+            raise trouble(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
+        if log_likelihood is not None:
+            if not math.isfinite(log_likelihood):
+                raise trouble(log_likelihood)
+            estimate[weights.LOG_LIKELIHOOD] = log_likelihood
 
     def pooled(self, reports: Floats) -> Floats:
         """The estimate from any other reports."""
         estimate = np.empty(reports.shape[1] - weights.MOMENTS + 3)
         if math.isnan(weights.pool(reports, self.scales, self._log_particles, estimate)):
-            raise _trouble(estimate)
+            raise trouble(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
         return estimate
 
     def shares(self, reports: Floats) -> Floats:
@@ -109,10 +120,11 @@ class Centre:
         return masses / float(masses.sum())
 
 
-def _trouble(estimate: Floats) -> ModelError:
-    if estimate[weights.PARTICLES] == 0:
+def trouble(log_likelihood: float, particles: float = 1) -> ModelError:
+    """The error for an estimate that is not finite."""
+    if particles == 0:
         return ModelError("every particle has died; use more particles")
-    if estimate[weights.LOG_LIKELIHOOD] == -math.inf:
+    if log_likelihood == -math.inf:
         return ModelError(
             "no particle can explain the observation, whose likelihood is zero for all of them; check the "
             "value, leave it blank, or give the observation a wider distribution"

@@ -48,9 +48,9 @@ class Clock(msgspec.Struct):
             self.count, self.time = self.count + good, float(times[good - 1])
         return givens[:good], error
 
-    def ahead(self, signature: Signature, rows: Floats) -> Floats:
-        """The same for the rows of a forecast, which leave the clock as it is."""
-        if len(rows) > MAX_FORECAST:
+    def ahead(self, signature: Signature, rows: Floats, limit: int = MAX_FORECAST) -> Floats:
+        """The same for rows that must all be usable, and that leave the clock as it is."""
+        if len(rows) > limit:
             raise InputError(f"a forecast goes at most {MAX_FORECAST:,} rows ahead; add blank rows to the data instead")
         givens, error = Clock(self.count, self.time).stamp(signature, rows)
         if error is not None:

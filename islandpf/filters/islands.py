@@ -7,19 +7,21 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import ClusterError
+from islandpf.errors import ClusterError, ModelError
 from islandpf.filters import recipes
 from islandpf.filters.crew import Crew
 from islandpf.filters.orders import Order, Parcels, Report
 from islandpf.filters.settings import Settings
 from islandpf.filters.store import Store
-from islandpf.kernels import random, selection, sweep, weights
+from islandpf.filters.toolkit import Toolkit, arrival
+from islandpf.kernels import planning, random, selection, sweep, weights
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
+from islandpf.models.functions import wrap
 from islandpf.models.program import Program, Workspace
-from islandpf.models.signature import Signature
+from islandpf.models.signature import Signature, angles
 
-Verb = TypeVar("Verb", bound=Callable[[Any, Order, Parcels], Report])
+Verb = TypeVar("Verb", bound=Callable[..., Report])
 
 _NO_PROGRAM = Workspace((), 0, 0, np.zeros(0))
 
@@ -30,6 +32,11 @@ def verb(method: Verb) -> Verb:
     return method
 
 
+@functools.cache
+def _verbs_of(kind: type) -> list[str]:
+    return [name for name in dir(kind) if hasattr(getattr(kind, name), "is_verb")]
+
+
 class Islands:
     """A stretch of a filter's islands. Their clouds are all the state that they have between steps."""
 
@@ -38,44 +45,60 @@ class Islands:
 
     def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> None:
         self.dynamics, self.settings, self.numbers, self.crew = dynamics, settings, numbers, crew
-        self.width = dynamics.signature.state_width
+        self.toolkit, self.width = Toolkit(dynamics), dynamics.signature.state_width
         self.carried = self.rows_carried(dynamics.signature, settings)
         self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers])
+        self.no_plans = np.zeros((len(numbers), selection.PLAN_COLUMNS))
+        self.held: dict[int, Floats] = {}
+        """What an island keeps from one round to the next, within a step."""
         share = settings.particles * len(numbers) // settings.islands
         self._effort = share * self.carried * self.cost * (1 if dynamics.compiled else 10)
+        self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
         self._stashed: list[Floats] = []
         self._verbs: dict[str, Callable[[Order, Parcels], Report]] = {}
         self.learn(self)
-        self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
+
+    # What a method may change.
+
+    @classmethod
+    def depth(cls, settings: Settings) -> int:
+        """How many earlier states a particle keeps, after its own."""
+        return settings.lag
 
     @classmethod
     def rows_carried(cls, signature: Signature, settings: Settings) -> int:
         """How many numbers a particle takes along. Its state comes first."""
-        return signature.state_width
+        return signature.state_width * (1 + cls.depth(settings))
 
-    @functools.cached_property
-    def programs(self) -> tuple[Program, Program]:
+    def make_programs(self) -> tuple[Program, ...]:
         """What `advance` runs at the first row, and at the others."""
-        return (
-            Program(self.dynamics, recipes.start, 0, self.carried + 1),
-            Program(self.dynamics, recipes.advance, self.carried, self.carried + 1),
-        )
-
-    @classmethod
-    def lacks(cls, dynamics: Dynamics) -> str | None:
-        """What the method needs and the model does not have."""
-        return None
-
-    def prepare(self) -> None:
-        """Compile now, so that no step is timed with it."""
-        for program in self.programs:
-            program.workspace()
-        self.sweep(Order("settle", 0, np.zeros(0)), np.zeros((len(self.store), selection.PLAN_COLUMNS)), None, only=0)
+        return recipes.bootstrap(self.dynamics, self.depth(self.settings))
 
     def pack(self, order: Order) -> Parcels:
         """The parcel of each route that starts here. Unless a method says otherwise, the whole island."""
         sources = {route.source for route in order.routes if route.source in self.numbers}
         return {(source, 0): self.store[source - self.numbers.start] for source in sources}
+
+    def unpack(self, order: Order, parcels: Parcels) -> tuple[Floats, int, int]:
+        """Take in the particles of an exchange. Return the plans still to do, interactions and arrivals."""
+        return order.each, 0, 0
+
+    def sample(self, place: int, step: int) -> tuple[Floats, int]:
+        """An island's weighted particles for probes to look at: a padded cloud, and its size."""
+        return self.store.padded(place), int(self.store.sizes[place])
+
+    # What a carrier calls.
+
+    @functools.cached_property
+    def programs(self) -> tuple[Program, ...]:
+        return self.make_programs()
+
+    def prepare(self) -> None:
+        """Compile now, so that no step is timed with it."""
+        for program in self.programs:
+            program.workspace()
+        if self.programs:
+            self.sweep(Order("settle", 0, np.zeros(0)), self.no_plans, None, only=0)
 
     def obey(self, order: Order, parcels: Parcels) -> Report:
         """Carry out an order, whose `each` holds the rows of these islands alone."""
@@ -84,13 +107,9 @@ class Islands:
         return self._verbs[order.verb](order, parcels)
 
     def learn(self, teacher: object) -> None:
-        """Obey the verbs of another object too."""
-        kind = type(teacher)
-        self._verbs |= {name: getattr(teacher, name) for name in dir(kind) if hasattr(getattr(kind, name), "is_verb")}
-
-    def close(self) -> None:
-        """Let go of the particles now, without waiting for the collector of cycles."""
-        vars(self).clear()
+        """Obey the verbs of another object too, where the method has none of that name."""
+        kind: type = type(teacher)
+        self._verbs = {name: getattr(teacher, name) for name in _verbs_of(kind)} | self._verbs
 
     def save(self) -> list[Floats]:
         return [self.store[place] for place in range(len(self.store))]
@@ -99,9 +118,11 @@ class Islands:
         for place, cloud in zip(range(len(self.store)), clouds, strict=True):
             self.store[place] = cloud
 
-    def unpack(self, order: Order, parcels: Parcels) -> tuple[Floats, int, int]:
-        """Take in the particles of an exchange. Return the plans still to do, interactions and arrivals."""
-        return order.each, 0, 0
+    def close(self) -> None:
+        """Let go of the particles now, without waiting for the collector of cycles."""
+        vars(self).clear()
+
+    # The orders that every method obeys.
 
     @verb
     def advance(self, order: Order, parcels: Parcels) -> Report:
@@ -119,20 +140,15 @@ class Islands:
     def stash(self, order: Order, parcels: Parcels) -> Report:
         """Keep a copy of the islands to come back to."""
         self._stashed = [cloud.copy() for cloud in self.save()]
-        return self.nothing()
+        return Report(self.no_plans)
 
     @verb
     def unstash(self, order: Order, parcels: Parcels) -> Report:
         self.load(self._stashed)
         self._stashed = []
-        return self.nothing()
+        return Report(self.no_plans)
 
-    def nothing(self) -> Report:
-        return Report(np.zeros((len(self.store), 0)))
-
-    def sample(self, place: int, step: int) -> tuple[Floats, int]:
-        """An island's weighted particles for probes to look at: a padded cloud, and its size."""
-        return self.store.padded(place), int(self.store.sizes[place])
+    # What methods are built from.
 
     def key(self, place: int, step: int, use: int, purpose: int = 0) -> int:
         """The key of the draws that a sweep with this purpose makes for MOVE or SELECT."""
@@ -143,33 +159,26 @@ class Islands:
     ) -> Floats:
         """Select by the plans, run the program if there is one, and return the islands' reports."""
         store, given, reports = self.store, order.given, np.empty(self._report_shape)
-        if plans.shape != (len(store), selection.PLAN_COLUMNS):
+        if plans.shape != self.no_plans.shape:
             raise ClusterError("an order does not fit its islands; run the same release on every machine")
 
         def work(start: int, stop: int) -> None:
-            space = program.workspace() if program else _NO_PROGRAM
+            space, seed = program.workspace() if program else _NO_PROGRAM, self.settings.seed
             while True:
                 start, need = sweep.sweep(
-                    *(
-                        store.table,
-                        start,
-                        stop,
-                        plans,
-                        reports,
-                        self.settings.seed,
-                        order.step,
-                        purpose,
-                        given,
-                    ),
-                    *(space.layout, space.work, space.shared, *self.crew.scratch(store.widest)),
-                )
+                    store.table, start, stop, plans, reports, seed, order.step, purpose, given,
+                    space.layout, space.work, space.shared, *self.crew.scratch(store.widest),
+                )  # fmt: skip
                 if start == sweep.DONE:
                     return
-                if need <= 0 and program:
+                if need > 0:
+                    store.reserve(start, need)
+                elif program is None:
+                    raise ModelError("a particle's weight is NaN or infinite; check that the model is stable")
+                else:
                     space.raise_fault()
                     block = space.work[: program.inputs, : store.sizes[start] + need][:, : space.block]
                     raise diagnose(program, block, given, self.key(start, order.step, random.MOVE, purpose), -need)
-                store.reserve(start, need)
 
         if only is None:
             self.crew.share(work, store.sizes, self._effort)
@@ -177,12 +186,65 @@ class Islands:
             work(only, only + 1)
         return reports
 
-    def each(self, work: Callable[[int], Any]) -> Floats:
-        """The rows that a function gives for the island at each place."""
-        rows: list[Any] = [None] * len(self.store)
+    def reports(self, order: Order) -> Floats:
+        """On the islands as they are."""
+        return self.sweep(order, self.no_plans, None)
+
+    def own_plans(self, reports: Floats) -> Floats:
+        """Plans by which each island resamples if its weights are uneven, and keeps its total weight."""
+        plans = np.empty_like(self.no_plans)
+        planning.plan_alone(reports, self.settings.resample_below, plans)
+        return plans
+
+    def for_each(self, work: Callable[[int], Any]) -> list[Any]:
+        """What a function gives for the island at each place."""
+        results: list[Any] = [None] * len(self.store)
 
         def stretch(start: int, stop: int) -> None:
-            rows[start:stop] = map(work, range(start, stop))
+            with np.errstate(all="ignore"):  # Whatever is not finite is found, and named, where it is used.
+                results[start:stop] = map(work, range(start, stop))
 
         self.crew.share(stretch, self.store.sizes, self._effort)
-        return np.array(rows, dtype=float).reshape(len(rows), -1)
+        return results
+
+    def each(self, work: Callable[[int], Any]) -> Floats:
+        """The same, as the rows of a report."""
+        return np.array(self.for_each(work), dtype=float).reshape(len(self.store), -1)
+
+    def sending(self, order: Order, rows: Floats) -> Report:
+        """A report that counts its own numbers as interactions, with those that the order added."""
+        return Report(rows, rows.size + len(rows) * len(self.added(order)))
+
+    def added(self, order: Order) -> Floats:
+        """The numbers that the centre put after the step's own."""
+        return order.given[self.dynamics.signature.given_width :]
+
+    def observation(self, order: Order) -> Floats:
+        return order.given[self.dynamics.signature.observation_start : self.dynamics.signature.given_width]
+
+    def innovations(self, order: Order, expected: Floats) -> Floats:
+        """The observation less each column, with angles going the short way round."""
+        gaps = self.observation(order)[:, None] - expected
+        if turning := angles(self.dynamics.signature.observed):
+            gaps[turning] = wrap(gaps[turning])
+        return gaps
+
+    def observation_errors(self, place: int, order: Order, purpose: int) -> Floats:
+        """A draw of additive noise for each particle, in the components that were observed."""
+        states = self.store[place][: self.width]
+        factor = self.toolkit.noise_factor("observation", states, order.given)[~np.isnan(self.observation(order))]
+        return factor @ random.normals(
+            self.key(place, order.step, random.MOVE, purpose), factor.shape[1], states.shape[1]
+        )
+
+    def move(self, place: int, order: Order) -> Floats:
+        """Move an island's particles without weighing them, and return a view of their states.
+
+        An angle stays within half a turn of where it was, so that the particles' covariance means something.
+        """
+        states, key = self.store[place][: self.width], self.key(place, order.step, random.MOVE)
+        moved = self.toolkit.sample(arrival(order.step), states, order.given, key)
+        if order.step and (turning := angles(self.dynamics.signature.states)):
+            moved[turning] = states[turning] + wrap(moved[turning] - states[turning])
+        states[:] = moved
+        return states

@@ -8,7 +8,8 @@ import msgspec
 
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
-from islandpf.filters.settings import Settings
+from islandpf.filters.needs import Need
+from islandpf.filters.settings import MAX_PARTICLES, Settings
 from islandpf.models.signature import Signature
 
 Positive = Annotated[float, msgspec.Meta(gt=0, le=1e300)]
@@ -34,7 +35,11 @@ class Method:
     options: type[Options] = Options
     exchanges: tuple[str, ...] = ("never",)
     """The rules for exchange between islands. The first is the default."""
+    needs: tuple[Need, ...] = ()
+    smooths: bool = False
+    """Whether it takes a lag."""
     particles: int = 100_000
-    """The default number."""
+    """The default number, or 0 if it holds none."""
+    most_particles: int = MAX_PARTICLES
     island_size: int = 16_384
     """By default, islands hold up to this many particles, which keeps one in a core's L2 cache."""

@@ -10,21 +10,35 @@ import msgspec
 import numpy as np
 
 from islandpf.errors import InputError, ModelError, unknown
-from islandpf.filters import branching, probes, resampling
+from islandpf.filters import probes
 from islandpf.filters.crew import Crew
 from islandpf.filters.islands import Islands
+from islandpf.filters.library import (
+    auxiliary,
+    block,
+    branching,
+    enkf,
+    enkpf,
+    guided,
+    kalman,
+    marginal,
+    resampling,
+    space_time,
+    tempering,
+)
 from islandpf.filters.method import Method
 from islandpf.filters.quantiles import Sorter
 from islandpf.filters.settings import (
     MAX_ISLAND_SIZE,
     MAX_ISLANDS,
-    MAX_PARTICLES,
+    MAX_LAG,
     MAX_QUANTILES,
     Option,
     Settings,
 )
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.signature import Signature
+from islandpf.models.signature import MAX_COMPONENTS, Signature
+from islandpf.models.structure import form_of
 
 METHODS: dict[str, Method] = {
     "weighted": resampling.WEIGHTED,
@@ -37,6 +51,20 @@ METHODS: dict[str, Method] = {
     "branching-combined": branching.COMBINED,
     "branching-dynamic": branching.DYNAMIC,
     "branching-effective": branching.EFFECTIVE,
+    "kalman": kalman.KALMAN,
+    "ekf": kalman.EXTENDED,
+    "enkf": enkf.PERTURBED,
+    "enkf-sqrt": enkf.SQUARE_ROOT,
+    "enkpf": enkpf.ENKPF,
+    "wenkf": guided.WEIGHTED_ENKF,
+    "optimal": guided.OPTIMAL,
+    "auxiliary": auxiliary.AUXILIARY,
+    "marginal": marginal.MARGINAL,
+    "dmpf": marginal.DEFENSIVE,
+    "resample-move": tempering.RESAMPLE_MOVE,
+    "bridging": tempering.BRIDGING,
+    "block": block.BLOCK,
+    "space-time": space_time.SPACE_TIME,
 }
 
 
@@ -51,12 +79,18 @@ def configure(
     seed: int | None = None,
     quantiles: Sequence[float] = (),
     predict: bool = False,
+    lag: int = 0,
 ) -> Settings:
     """Check what a user asked for, and fill in the rest."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     chosen = METHODS[method]
-    particles = whole("particles", chosen.particles if particles is None else particles, 1, MAX_PARTICLES)
+    if lag and not chosen.smooths:
+        able = ", ".join(name for name, other in METHODS.items() if other.smooths)
+        raise InputError(f"method {method} takes no lag; these do: {able}")
+    if not chosen.particles:
+        particles = islands = 1
+    particles = whole("particles", chosen.particles if particles is None else particles, 1, chosen.most_particles)
     if islands is None:
         # A power of two divides evenly among most numbers of cores.
         islands = min(1 << (math.ceil(particles / chosen.island_size) - 1).bit_length(), MAX_ISLANDS)
@@ -79,6 +113,7 @@ def configure(
         seed=whole_seed(seed),
         quantiles=_quantiles(quantiles),
         predict=bool(predict),
+        lag=whole("lag", lag, 0, MAX_LAG),
     )
 
 
@@ -126,18 +161,29 @@ def bytes_held(signature: Signature, settings: Settings) -> int:
 
 def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> Islands:
     """A stretch of islands that obey their method's orders, and the probes'."""
+    check_applies(dynamics, settings)
     islands = METHODS[settings.method].islands(dynamics, settings, numbers, crew)
     islands.learn(probes.Viewer(islands))
     islands.learn(Sorter(islands))
     return islands
 
 
+def _lack(dynamics: Dynamics, method: str, options: Mapping[str, Option]) -> str | None:
+    return next(filter(None, (need(dynamics, options) for need in METHODS[method].needs)), None)
+
+
 def applicable(dynamics: Dynamics) -> dict[str, str | None]:
     """For each method, what it needs and the model lacks."""
-    return {name: method.islands.lacks(dynamics) for name, method in METHODS.items()}
+    return {name: _lack(dynamics, name, _options(name, {})) for name in METHODS}
 
 
 def check_applies(dynamics: Dynamics, settings: Settings) -> None:
-    if lack := METHODS[settings.method].islands.lacks(dynamics):
-        others = ", ".join(name for name, lacking in applicable(dynamics).items() if not lacking)
+    if lack := _lack(dynamics, settings.method, settings.options):
+        others = ", ".join(
+            name for name, lacking in applicable(dynamics).items() if not lacking and name != settings.method
+        )
         raise ModelError(f"method {settings.method} needs {lack}; these methods would work: {others}")
+    if settings.lag * dynamics.signature.state_width > MAX_COMPONENTS:
+        raise InputError(f"a particle's history holds at most {MAX_COMPONENTS:,} numbers; use a shorter lag")
+    if settings.options.get("jitter") and not form_of(dynamics, "transition").continuous:
+        raise ModelError("jitter would take a state that is a count or a category off its values; leave it out")

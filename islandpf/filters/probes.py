@@ -38,6 +38,10 @@ class Probe:
         """Fill in the probe's columns."""
         raise NotImplementedError
 
+    def past(self, index: int, back: int, out: Floats) -> Rounds:
+        """Means and sds of the state so many rows back."""
+        self._moments((yield Order("view_past", index, np.array([float(back)]))), self.centre.signature.states, out)
+
     def _moments(self, reports: Floats, variables: Sequence[Variable], out: Floats) -> None:
         """Means and sds from reports on the variables, then on the sines and on the cosines of their angles."""
         pooled = self.centre.pooled(reports)[: weights.ESS].reshape(-1, 2)
@@ -57,8 +61,18 @@ class Angles(Probe):
     """Puts circular means and sds in place of those of the states that are angles."""
 
     def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
-        reports = yield Order("view_angles", index, given)
-        self._moments(reports, self.centre.signature.states, estimate[: weights.ESS])
+        return self.past(index, 0, estimate[: weights.ESS])
+
+
+class Smoothed(Probe):
+    """The state `lag` rows back, or at the first row if that is nearer."""
+
+    def __init__(self, centre: Centre) -> None:
+        super().__init__(centre)
+        self.columns = _moment_columns(centre.signature.states, f"_lag{centre.settings.lag}")
+
+    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+        return self.past(index, self.centre.settings.lag, out)
 
 
 class Expectations(Probe):
@@ -102,6 +116,7 @@ def wanted(centre: Centre) -> list[Probe]:
         Expectations: signature.expectations,
         Quantiles: settings.quantiles,
         Prediction: settings.predict,
+        Smoothed: settings.lag,
     }
     return [probe(centre) for probe, reason in reasons.items() if reason]
 
@@ -110,10 +125,6 @@ def with_turns(vector: Any, variables: Sequence[Variable]) -> list[Any]:
     """A vector, and the sines and the cosines of its angles."""
     turning = angles(variables)
     return [vector, np.sin(vector[turning]), np.cos(vector[turning])] if turning else [vector]
-
-
-def _states(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    return with_turns(dynamics.state(algebra), dynamics.signature.states)
 
 
 def _expectations(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
@@ -156,8 +167,16 @@ class Viewer:
         return Report(islands.each(report))
 
     @verb
-    def view_angles(self, order: Order, parcels: Parcels) -> Report:
-        return self._view(order, _states, self._signature.states)
+    def view_past(self, order: Order, parcels: Parcels) -> Report:
+        islands, start = self._islands, int(order.given[0]) * self._islands.width
+
+        def report(place: int) -> Floats:
+            cloud = islands.store[place]
+            return weights.report(
+                np.vstack(with_turns(cloud[start:][: islands.width], self._signature.states)), cloud[-1]
+            )
+
+        return Report(islands.each(report))
 
     @verb
     def view_expectations(self, order: Order, parcels: Parcels) -> Report:

@@ -7,27 +7,36 @@ import numpy as np
 
 from islandpf.models.algebra import Algebra
 from islandpf.models.dynamics import Dynamics
-
-
-def weighed(dynamics: Dynamics, state: Any, correction: Any = None) -> Any:
-    """The state's log-likelihood. It is NaN if the state is not finite, so that one test finds both faults."""
-    log_likelihood = dynamics.log_density("observation", state, dynamics.observed(state.algebra))
-    return vouching_for(state, log_likelihood if correction is None else log_likelihood + correction)
+from islandpf.models.program import Program
+from islandpf.models.values import read
 
 
 def vouching_for(state: Any, log_weight: Any) -> Any:
-    """The log-weight, or NaN if the state is not finite."""
+    """The log-weight, or NaN if the state is not finite, so that one test finds both faults."""
     # A few scalars are added inside the fused loop; a long vector needs a loop of its own.
     return log_weight + 0.0 * (functools.reduce(np.add, state) if len(state) <= 8 else np.sum(state))
 
 
-def start(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    """Draw from the initial law, and weigh."""
+def _weighed(dynamics: Dynamics, state: Any) -> Any:
+    return vouching_for(state, dynamics.log_density("observation", state, dynamics.observed(state.algebra)))
+
+
+def start(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:
+    """Draw from the initial law, and weigh. The first state also stands in for the `depth` before it."""
     state = dynamics.sample("initial", algebra)
-    return [state, weighed(dynamics, state)]
+    return [state, *([np.tile(state, depth)] if depth else []), _weighed(dynamics, state)]
 
 
-def advance(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    """Draw from the transition, and weigh."""
+def advance(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:
+    """Draw from the transition, and weigh. The `depth` states before the new one are kept, the newest first."""
     state = dynamics.sample("transition", algebra, dynamics.state(algebra))
-    return [state, weighed(dynamics, state)]
+    return [state, *([read(algebra, "state", 0, (depth * len(state),))] if depth else []), _weighed(dynamics, state)]
+
+
+def bootstrap(dynamics: Dynamics, depth: int) -> tuple[Program, ...]:
+    """The programs for the first row and for the others."""
+    rows = dynamics.signature.state_width * (1 + depth)
+    return (
+        Program(dynamics, functools.partial(start, depth=depth), 0, rows + 1),
+        Program(dynamics, functools.partial(advance, depth=depth), rows, rows + 1),
+    )

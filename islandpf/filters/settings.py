@@ -5,6 +5,7 @@ import msgspec
 MAX_PARTICLES = 10**11
 MAX_ISLANDS = 4096
 MAX_QUANTILES = 99
+MAX_LAG = 1000
 MAX_ISLAND_SIZE = 10**9
 """Offspring are counted in 32 bits, and branching may multiply an island's size."""
 
@@ -23,6 +24,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     seed: int
     quantiles: tuple[float, ...] = ()
     predict: bool = False
+    lag: int = 0
 
     def island_size(self, island: int) -> int:
         """How many particles an island starts with."""

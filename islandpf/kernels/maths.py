@@ -35,6 +35,7 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> tup
 
 
 _EXP = _economised([1 / math.factorial(k) for k in range(14)], -_LN2 / 2, _LN2 / 2, 12)
+_EXP2 = _economised([_LN2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 8)
 _ATANH = _economised([2 / (2 * k + 1) for k in range(11)], 0, 0.0295, 8)
 _SIN = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(9)], 0, 0.617, 7)
 _COS = _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, 8)
@@ -65,6 +66,14 @@ def weight(log_weight: float) -> float:
     """A quicker e^x for x <= 700. NaN, and results below 10^-304, become zero."""
     bits, power = _split_exp(log_weight)
     return float(choose(log_weight > -700.0, as_float(wrapping_add(bits, power << 52)), 0.0))
+
+
+@inline
+def rough_exp2(x: float) -> float:
+    """2^x within 10^-9, for a finite x <= 1000. It is never less than 2^-1000."""
+    x = choose(x > -1000.0, x, -1000.0)
+    rounded = x + _ROUNDER
+    return float(as_float(wrapping_add(as_bits(polynomial(x - (rounded - _ROUNDER), _EXP2)), as_bits(rounded) << 52)))
 
 
 @inline

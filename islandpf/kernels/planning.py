@@ -42,6 +42,14 @@ def _plan_island(report: Floats, count: float, log_factor: float, below: float, 
 
 
 @kernel
+def plan_alone(reports: Floats, below: float, plans: Floats) -> None:
+    """The plans that islands make for themselves within a step, with no weight rescaled."""
+    for island in range(len(reports)):
+        report = reports[island]
+        _plan_island(report, report[SIZE], report[PEAK], below, resampling.SYSTEMATIC, plans[island])
+
+
+@kernel
 def plan_apart(reports: Floats, scales: Floats, particles: int, below: float, scheme: int, plans: Floats) -> float:
     """Plan a step on which each island keeps its own weight. Return the ESS of the islands' weights."""
     peak, mass = _totals(reports, scales)

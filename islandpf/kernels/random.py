@@ -6,6 +6,8 @@ the output function of SplitMix64 (Steele, Lea and Flood 2014).
 
 import math
 
+import numpy as np
+
 from islandpf.arrays import Floats
 from islandpf.kernels import maths
 from islandpf.kernels.bits import (
@@ -100,3 +102,17 @@ def noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, s
 def stream_key(seed: int, island: int, step: int, purpose: int) -> int:
     """`key_of`, for Python."""
     return key_of(seed, island, step, purpose)
+
+
+def normals(key: int, rows: int, count: int) -> Floats:
+    """Standard normal draws."""
+    even = count + count % 2
+    drawn = np.empty((rows, even))
+    noise(drawn, np.empty((0, even)), even, key, 0, 0)
+    return drawn[:, :count]
+
+
+def uniforms(key: int, rows: int, count: int) -> Floats:
+    drawn = np.empty((rows, count))
+    noise(np.empty((0, count)), drawn, count, key, 0, 0)
+    return drawn

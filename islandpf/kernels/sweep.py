@@ -84,10 +84,10 @@ def sweep(
         if len(layout):
             key = random.key_of(seed, island[NUMBER], step, 2 * purpose + random.MOVE)
             peak, first = _move(cloud, size, layout, work, shared, key)
-            if math.isnan(peak):
-                return row, -first
         else:
-            peak = weights.peak_of(cloud[-1][:size])
+            peak, first = weights.peak_of(cloud[-1][:size]), 0
+        if math.isnan(peak):
+            return row, -first
         weights.exponentiate(cloud[-1], peak, buffer[0][:size])
         weights.summarise(cloud, buffer[0][:size], peak, reports[row])
         island[WEIGHED] = True

@@ -54,10 +54,12 @@ class Distribution(ABC):
     def log_densities(self, y: Any) -> Any:
         """The log-density of each component."""
 
+    def log_terms(self, y: Any) -> Any:
+        """The same, with 0 for each component that is NaN. They add up to the others' joint log-density."""
+        return np.where(np.isnan(y), 0.0, self.log_densities(y))
+
     def log_likelihood(self, y: Any) -> Any:
-        """The joint log-density of the components of y that are not NaN."""
-        terms = np.where(np.isnan(y), 0.0, self.log_densities(y))
-        return np.sum(terms) if y.dims else terms
+        return np.sum(self.log_terms(y)) if y.dims else self.log_terms(y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,11 +162,11 @@ class MvNormal(Distribution):
         """Of each component given those before it."""
         return self._conditionals(y - self.mean, self.cov)
 
-    def log_likelihood(self, y: Any) -> Any:
+    def log_terms(self, y: Any) -> Any:
         """A missing component is made independent of the others, and its own term is left out."""
         seen = ~np.isnan(y)
         cov = np.where(np.outer(seen, seen), self.cov, np.eye(len(y)).tolist())
-        return np.sum(np.where(seen, self._conditionals(np.where(seen, y - self.mean, 0.0), cov), 0.0))
+        return np.where(seen, self._conditionals(np.where(seen, y - self.mean, 0.0), cov), 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """A model as the filters see it: the laws of its three parts, given a state in some algebra."""
 
+import functools
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,11 @@ class Dynamics(ABC):
     compiled: bool
     lengths: frozenset[int] = frozenset()
     """The lengths of the arrays that the model is known to hold."""
+
+    @functools.cached_property
+    def forms(self) -> dict[Part, Any]:
+        """Where `structure` keeps what it has found out."""
+        return {}
 
     @abstractmethod
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
@@ -48,6 +54,13 @@ class Dynamics(ABC):
         laws, parts = self.laws(part, outcome.algebra, state), split(outcome, self.signature.variables(part))
         first, *rest = (law.log_likelihood(value) for law, value in zip(laws, parts, strict=True))
         return sum(rest, first)
+
+    def log_terms(self, part: Part, state: Value | None, outcome: Value) -> Any:
+        """The same as a vector, with a term for each component."""
+        laws, parts = self.laws(part, outcome.algebra, state), split(outcome, self.signature.variables(part))
+        # Only an observation can be missing. A state's terms are spared the test, and the work that follows it.
+        terms = (law.log_terms if part == "observation" else law.log_densities for law in laws)
+        return joined([of(value) for of, value in zip(terms, parts, strict=True)])
 
 
 def split(vector: Value, variables: Sequence[Variable]) -> list[Any]:

@@ -19,7 +19,7 @@ class Eager(Algebra):
         self.count = state.shape[1]
         self._inputs = {"state": state, "given": given[:, None]}
         self._key, self._first = key, first
-        self._drawn = {"normal": 0, "uniform": 0}
+        self.drawn = {"normal": 0, "uniform": 0}
         self._generator: np.random.Generator | None = None
 
     def constant(self, values: Floats) -> Floats:
@@ -33,8 +33,8 @@ class Eager(Algebra):
         even = self.count + self.count % 2
         rows, none = np.empty((width, even)), np.empty((0, even))
         normals, uniforms = (rows, none) if kind == "normal" else (none, rows)
-        random.noise(normals, uniforms, even, self._key, self._first, self._drawn[kind])
-        self._drawn[kind] += width
+        random.noise(normals, uniforms, even, self._key, self._first, self.drawn[kind])
+        self.drawn[kind] += width
         return rows[:, : self.count]
 
     def apply(self, op: str, operands: Sequence[Floats], numbers: Sequence[int] = ()) -> Floats:
@@ -42,6 +42,10 @@ class Eager(Algebra):
 
     def array(self, term: Floats) -> Floats:
         return np.broadcast_to(term, (len(term), self.count)).copy()
+
+    @property
+    def lent_generator(self) -> bool:
+        return self._generator is not None
 
     def generator(self) -> np.random.Generator:
         if self._generator is None:

@@ -2,7 +2,7 @@
 
 import inspect
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -132,6 +132,10 @@ class Model:
     def expectations(self, x: Named, step: Step) -> Laws:
         """Optional: functions of the state whose mean and sd are wanted beside the state's own."""
         return {}
+
+    def blocks(self) -> Sequence[Sequence[int | str]]:
+        """Optional, for the block filter: groups of state components, by name or by position."""
+        return ()
 
 
 def _numbers(thing: Any) -> Floats:

@@ -36,6 +36,11 @@ def components(variables: Sequence[Variable]) -> list[str]:
     return [name for variable in variables for name in variable.components]
 
 
+def listing(variables: Sequence[Variable]) -> str:
+    """For people to read."""
+    return ", ".join(v.name + f"[{v.width}]" * len(v.dims) + " (angle)" * v.angle for v in variables)
+
+
 def width_of(variables: Sequence[Variable]) -> int:
     return sum(variable.width for variable in variables)
 
@@ -60,6 +65,8 @@ class Signature(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     observed: Annotated[tuple[Variable, ...], msgspec.Meta(min_length=1, max_length=MAX_COMPONENTS)]
     inputs: Annotated[tuple[Name, ...], msgspec.Meta(max_length=MAX_COMPONENTS)] = ()
     expectations: Annotated[tuple[Variable, ...], msgspec.Meta(max_length=MAX_COMPONENTS)] = ()
+    blocks: Annotated[tuple[int, ...], msgspec.Meta(max_length=MAX_COMPONENTS)] = ()
+    """For each state component, the number of its block."""
 
     def variables(self, part: Part) -> tuple[Variable, ...]:
         """Those that one of the model's methods gives the laws of."""

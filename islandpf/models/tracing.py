@@ -17,7 +17,7 @@ from islandpf.models.model import INPUTS, Model
 from islandpf.models.signature import MAX_COMPONENTS, Part, Signature, Variable, components
 from islandpf.models.values import Value, joined, read
 
-_PROBES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
+PROBES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
 
 _Parts = list[list[Distribution]]
 
@@ -53,7 +53,7 @@ def probe(model: Model) -> PythonDynamics:
 
     def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
         if not start:
-            return Eager(np.empty((0, _PROBES)), given), None
+            return Eager(np.empty((0, PROBES)), given), None
         state = np.asarray(joined([law.guarded().sample() for law in start]))
         arrays = Eager(state, given)
         return arrays, read(arrays, "state", 0, (len(state),))
@@ -83,7 +83,8 @@ def _survey(
     _variables(initial | extra)
     if clash := initial.keys() & extra.keys():
         raise ModelError(f"{min(clash)} is both a state and an expectation; give the expectation another name")
-    signature = Signature(_variables(initial, transition), _variables(observation), tuple(inputs), _variables(extra))
+    variables = _variables(initial, transition), _variables(observation)
+    signature = Signature(*variables, tuple(inputs), _variables(extra), _blocks(model, components(states)))
     return signature, [start, moves, list(observation.values()), list(extra.values())]
 
 
@@ -98,6 +99,18 @@ def _variables(laws: Mapping[str, Distribution], later: Mapping[str, Any] | None
     if len(set(names)) < len(names):
         raise ModelError(f"two of the model's components get the same name; rename one of: {', '.join(laws)}")
     return variables
+
+
+def _blocks(model: Model, names: list[str]) -> tuple[int, ...]:
+    """The block of each state component, if the model gives blocks."""
+    places = {name: place for place, name in enumerate(names)}
+    try:
+        members = sorted((places.get(m, m), number) for number, block in enumerate(model.blocks()) for m in block)  # type: ignore[arg-type]
+    except TypeError:
+        members = [(-1, 0)]
+    if members and [place for place, _ in members] != list(range(len(names))):
+        raise ModelError("blocks must return lists that hold each state component once, by its name or its position")
+    return tuple(number for _, number in members)
 
 
 def _section(laws: list[Distribution]) -> Section:

@@ -7,6 +7,7 @@ import msgspec
 from islandpf.arrays import Floats
 from islandpf.errors import ClusterError, Error, InputError, ModelError
 from islandpf.filters.clock import Clock
+from islandpf.filters.loop import Kind
 from islandpf.filters.orders import NOTHING, Order, Report
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
@@ -72,7 +73,7 @@ class Errand(msgspec.Struct, frozen=True):
     """Something to do once every accepted row is filtered. It is done once for each `number`."""
 
     number: Count
-    kind: Literal["settle", "forecast", "particles"]
+    kind: Kind
     rows: Floats = NOTHING
     """For a forecast, the rows to come."""
 
@@ -122,6 +123,18 @@ class Fetched(Call, frozen=True):
 
 class Remove(Call, frozen=True):
     stream: Text
+
+
+class Evaluate(Call, frozen=True):
+    """Have one worker filter these rows by itself. A random ticket tells a repeated request from a new one."""
+
+    ticket: Count
+    job: Job
+    rows: Floats
+
+
+class Evaluated(Call, frozen=True):
+    loglik: float
 
 
 class Agreed(Call, frozen=True):
@@ -228,6 +241,13 @@ class Work(Task, frozen=True):
     order: Order
 
 
+class Solo(Task, frozen=True):
+    """Run a whole filter, and report its log-likelihood."""
+
+    job: Job
+    givens: Floats
+
+
 class Save(Task, frozen=True):
     pass
 
@@ -263,7 +283,7 @@ class Delivery(Task, frozen=True):
     """Source island, part and particles."""
 
 
-Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Inquire
-Answer: TypeAlias = Opened | Progress | Fetched | Agreed | Refused | Status
+Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Evaluate | Inquire
+Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Agreed | Refused | Status
 ForCoordinator: TypeAlias = Request | Hello | Beat | Goodbye | Done | Waiting | Failed
-ForWorker: TypeAlias = Welcome | Ping | Load | Work | Save | Drop | Refused
+ForWorker: TypeAlias = Welcome | Ping | Load | Work | Solo | Save | Drop | Refused

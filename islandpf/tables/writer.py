@@ -16,7 +16,7 @@ from islandpf.tables.numbers import readings, show
 
 log = logging.getLogger("islandpf")
 
-COUNTS = ("particles", "best")
+COUNTS = ("particles", "best", "stages", "draw")
 """Columns that are written without a decimal point."""
 
 

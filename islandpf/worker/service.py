@@ -9,10 +9,13 @@ import threading
 import time
 from collections.abc import Sequence
 
+import numpy as np
 import zmq
 
 from islandpf import machine
+from islandpf.filters.carrier import log_likelihood
 from islandpf.filters.crew import Crew
+from islandpf.filters.orders import Report
 from islandpf.models.model import Model
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
@@ -73,6 +76,7 @@ class Worker:
         peers, bound = self._network.listen(zmq.PULL, own._replace(host="0.0.0.0") if everywhere else own)
         return peers, own._replace(port=bound.port)
 
+    @machine.one_blas_thread()
     def serve(self) -> None:
         """Returns only by an exception, such as KeyboardInterrupt."""
         stop = threading.Event()
@@ -142,6 +146,10 @@ class Worker:
         if isinstance(task, m.Load):
             self._tenancies[task.epoch] = Tenancy(task, self._crew, self._models, self._network, self._coordinator)
             done = m.Done(epoch=task.epoch, round=task.round)
+        elif isinstance(task, m.Solo):
+            job = task.job.checked()
+            loglik = log_likelihood(job.dynamics(self._models), job.settings, task.givens, self._crew)
+            done = m.Done(epoch=task.epoch, report=Report(np.array([[loglik]])))
         elif tenancy is None or isinstance(task, m.Drop):
             self._evict(task.epoch)
         elif isinstance(task, m.Save):

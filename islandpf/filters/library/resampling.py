@@ -11,14 +11,20 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
-from islandpf.filters.method import Method
+from islandpf.filters.library import jitter
+from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Rounds, Route
 from islandpf.filters.settings import Settings
-from islandpf.kernels import planning, resampling
+from islandpf.kernels import planning, random, resampling, selection
 from islandpf.kernels.resampling import Scratch
-from islandpf.models.signature import Signature
+from islandpf.models.signature import Signature, angles
 
 EXCHANGES = ("ess", "always", "epsilon", "never")
+
+
+class Jitter(Options, frozen=True):
+    jitter: NonNegative = 0.0
+    """The strength of the noise that is added to copies. About 1 suits a model without noise of its own."""
 
 
 class ResamplingCentre(Centre):
@@ -61,25 +67,45 @@ class ResamplingIslands(Islands):
     """A slot whose island has died takes a copy of another, and then resamples it by its own draws."""
 
     def unpack(self, order: Order, parcels: Parcels) -> tuple[Floats, int, int]:
-        if not order.exchange:
-            return order.each, 0, 0
         moved = 0
         for route in order.routes:
             if route.target in self.numbers:
                 cloud = self.store[route.target - self.numbers.start] = parcels[route.source, route.part]
                 moved += cloud.shape[1]
         # The thesis counts every slot as filled, even one whose island stays where it is.
-        return order.each, sum(self.store.sizes.tolist()) * self.carried, moved
+        interactions = sum(self.store.sizes.tolist()) * self.carried if order.exchange else 0
+        return self._jittered(order) if self.settings.options.get("jitter") else order.each, interactions, moved
+
+    def _jittered(self, order: Order) -> Floats:
+        """Carry out the plans, with noise for the copies."""
+        strength, turning = Jitter.of(self.settings).jitter, angles(self.dynamics.signature.states)
+
+        def kernel(place: int) -> Floats | None:
+            cloud, resampled = self.store[place], order.each[place, selection.ACTION] >= selection.RESAMPLE
+            return jitter.kernel_of(cloud[: self.width], cloud[-1], turning, strength) if resampled else None
+
+        def shake(place: int) -> None:
+            if kernels[place] is not None:
+                jitter.shake(
+                    self.store[place][: self.width], kernels[place], self.key(place, order.step, random.MOVE, 1)
+                )
+
+        kernels = self.for_each(kernel)
+        self.sweep(order, order.each, None)
+        self.for_each(shake)
+        return self.no_plans
 
 
 def _double(scheme: int, summary: str) -> Method:
-    return Method(summary, functools.partial(ResamplingCentre, scheme=scheme), ResamplingIslands, exchanges=EXCHANGES)
+    centre = functools.partial(ResamplingCentre, scheme=scheme)
+    return Method(summary, centre, ResamplingIslands, Jitter, EXCHANGES, smooths=True)
 
 
 WEIGHTED = Method(
     "never resamples, so it suits short series only",
     functools.partial(ResamplingCentre, below=0.0),
     ResamplingIslands,
+    smooths=True,
 )
 BOOTSTRAP = _double(resampling.MULTINOMIAL, "resamples by independent draws")
 RESIDUAL = _double(resampling.RESIDUAL, "keeps whole expected offspring and draws the rest independently")

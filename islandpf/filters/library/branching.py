@@ -14,10 +14,10 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters import balance
 from islandpf.filters.centre import Centre
 from islandpf.filters.crew import Crew
 from islandpf.filters.islands import Islands, verb
+from islandpf.filters.library import balance
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds, Route
 from islandpf.filters.settings import Settings
@@ -173,7 +173,7 @@ class BranchingIslands(Islands):
 
 def _method(action: int, rule: type[FixedRadius | DynamicRadius | EffectiveRadius], summary: str) -> Method:
     centre = functools.partial(BranchingCentre, action=action, rule=rule)
-    return Method(summary, centre, BranchingIslands, rule, exchanges=("two-percent", "balance"))
+    return Method(summary, centre, BranchingIslands, rule, exchanges=("two-percent", "balance"), smooths=True)
 
 
 RESIDUAL = _method(selection.BRANCH_RESIDUAL, FixedRadius, "branches particles of extreme weight, by independent draws")

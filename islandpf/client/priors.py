@@ -1,0 +1,107 @@
+"""A parameter's prior, and the map that takes its range onto the whole line, where the chain walks."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from islandpf.errors import InputError, unknown
+from islandpf.models import distributions as laws
+from islandpf.models.eager import Eager
+from islandpf.models.model import Model
+from islandpf.models.values import lift
+
+_FAMILIES = (laws.Normal, laws.LogNormal, laws.Gamma, laws.Uniform, laws.Cauchy, laws.StudentT, laws.Laplace)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    prior: laws.Distribution
+    low: float
+    high: float
+
+    def free(self, value: float) -> float:
+        if math.isinf(self.low) and math.isinf(self.high):
+            return value
+        above, below = (1.0 if math.isinf(gap) else gap for gap in (value - self.low, self.high - value))
+        return math.log(above / below)
+
+    def value(self, free: float) -> tuple[float, float]:
+        """The parameter at a point of the line, and the logarithm of the prior's density there."""
+        clipped = min(max(free, -700.0), 700.0)
+        match math.isinf(self.low), math.isinf(self.high):
+            case True, True:
+                value, log_slope = free, 0.0
+            case False, True:
+                value, log_slope = self.low + math.exp(clipped), free
+            case True, False:
+                value, log_slope = self.high - math.exp(-clipped), -free
+            case _:
+                value = self.low + (self.high - self.low) / (1 + math.exp(-clipped))
+                log_slope = -abs(free) - 2 * math.log1p(math.exp(-abs(free)))
+        inside = self.low < value < self.high
+        return value, self.log_prior(value) + log_slope if inside else -math.inf
+
+    def log_prior(self, value: float) -> float:
+        algebra = Eager(np.empty((0, 2)), np.empty(0))
+        return float(np.asarray(self.prior.bound(algebra).guarded().log_likelihood(lift(algebra, value)))[0])
+
+    def start(self, value: float) -> float:
+        """The model's own value if that is in range, and otherwise a middling one."""
+        return self.free(value) if self.low < value < self.high else 0.0
+
+
+def parse_prior(text: str) -> laws.Distribution:
+    """Such as `LogNormal(0, 1)`. Nothing is evaluated."""
+    families = {family.__name__.lower(): family for family in _FAMILIES}
+    name, *arguments = filter(None, re.split(r"[\s(),:]+", text.strip())) if text.strip("(),: ") else [text]
+    if name.lower() not in families:
+        raise unknown("prior", name, (family.__name__ for family in _FAMILIES))
+    family = families[name.lower()]
+    try:
+        return family(*map(float, arguments))
+    except (TypeError, ValueError):
+        form = f"{family.__name__}({', '.join(field.name for field in fields(family))})"
+        raise InputError(f"write the prior as {form}, with numbers, not as {text!r}") from None
+
+
+def parameters(
+    model: Model, priors: Mapping[str, Any], bounds: Mapping[str, Sequence[float | None]]
+) -> list[Parameter]:
+    """Bounds cut a prior short; bounds alone mean a flat one."""
+    if not priors and not bounds:
+        raise InputError("there is nothing to fit; give each unknown parameter a --prior or --bounds")
+    chosen = []
+    for name in {**priors, **bounds}:
+        if name not in model.parameters:
+            raise unknown(f"parameter of {type(model).__name__}", name, model.parameters)
+        if not isinstance(model.parameters[name], int | float):
+            raise InputError(f"parameter {name} is not a single number, so it cannot be fitted")
+        low, high = _bounds(name, bounds.get(name, (None, None)))
+        prior = priors.get(name, laws.Uniform(low, high))
+        prior = parse_prior(prior) if isinstance(prior, str) else prior
+        if type(prior) not in _FAMILIES or not all(np.isscalar(value) for value in prior.arguments.values()):
+            raise InputError(
+                f"the prior of {name} must be one of {', '.join(f.__name__ for f in _FAMILIES)}, on one number"
+            )
+        if isinstance(prior, laws.Uniform):
+            low, high = max(low, prior.low), min(high, prior.high)
+        low = max(low, 0.0) if isinstance(prior, laws.LogNormal | laws.Gamma) else low
+        chosen.append(Parameter(name, prior, low, high))
+        if not (low < high and math.isfinite(chosen[-1].value(0.0)[1])):
+            raise InputError(
+                f"{prior} between {low:g} and {high:g} is no prior for {name}; give a proper one, or two finite bounds"
+            )
+    return chosen
+
+
+def _bounds(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        low, high = pair
+        return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise InputError(f"the bounds of {name} must be two numbers, such as {name}=0,1") from None

@@ -1,0 +1,143 @@
+"""The ensemble Kalman filter, with perturbed observations (Burgers, van Leeuwen and Evensen 1998) or with a
+deterministic square root (Whitaker and Hamill 2002).
+
+Islands send the moments of their members and get back the gain of the whole ensemble. In both variants a
+member becomes x + K (d + e) + c, where d is its innovation and e its perturbation, if it has one.
+"""
+
+import functools
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import InputError
+from islandpf.filters import gaussian, needs
+from islandpf.filters.centre import Centre
+from islandpf.filters.islands import Islands, verb
+from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.method import Method, Options
+from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.settings import Settings
+from islandpf.kernels import random
+from islandpf.models.program import Program
+from islandpf.models.signature import Signature
+
+MAX_ROTATED = 1024
+
+
+class Inflation(Options, frozen=True):
+    inflation: Annotated[float, msgspec.Meta(gt=0, le=100)] = 1.0
+    """Multiplies each member's distance from the mean, after the analysis."""
+
+
+class Rotation(Inflation, frozen=True):
+    rotate: bool = False
+    """Mix each island's members by a random rotation that keeps their mean and covariance."""
+
+
+class EnsembleCentre(Centre):
+    def __init__(self, signature: Signature, settings: Settings, perturbed: bool) -> None:
+        super().__init__(signature, settings)
+        self._perturbed = perturbed
+        if settings.particles < 2:
+            raise InputError("an ensemble needs at least 2 members; raise --particles")
+        if settings.options.get("rotate") and settings.island_size(0) > MAX_ROTATED:
+            raise InputError(f"rotate takes islands of up to {MAX_ROTATED:,} members; use more islands")
+
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        reports = yield Order("forecast", index, given)
+        forecast = Forecast.of(reports, self.signature, given)
+        gain = forecast.gain()
+        mean = forecast.mean + gain @ forecast.innovation
+        if self._perturbed:
+            # The perturbations are centred over the whole ensemble, so that they leave its mean alone.
+            drift = reports[:, reports.shape[1] - len(forecast.noise) :].sum(axis=0) / self.settings.particles
+            shift = -gain @ drift
+        else:
+            gain = _reduced_gain(forecast)
+            shift = mean - forecast.mean - gain @ forecast.innovation
+        reports = yield Order("analyse", index, gaussian.flat(given, gain, shift, mean))
+        self.pool(reports, estimate, forecast.log_likelihood())
+
+
+def _reduced_gain(forecast: Forecast) -> Floats:
+    """The gain for the members' deviations that gives them the Kalman covariance: the symmetric square root."""
+    noise = gaussian.Factor(forecast.noise, "the covariance of the observation's noise")
+    whitener = noise.whitened(np.eye(len(forecast.noise)))
+    values, vectors = np.linalg.eigh(whitener @ forecast.spread @ whitener.T)
+    roots, turned = np.sqrt(1 + np.maximum(values, 0)), vectors.T @ whitener
+    return np.asarray(forecast.cross @ (turned.T / (roots * (roots + 1))) @ turned)
+
+
+class EnsembleIslands(Islands):
+    cost = 10
+    perturbed = False
+
+    def make_programs(self) -> tuple[Program, ...]:
+        return ()
+
+    @verb
+    def forecast(self, order: Order, parcels: Parcels) -> Report:
+        count = self.settings.particles
+
+        def report(place: int) -> Floats:
+            states = self.move(place, order)
+            moments, innovations = survey(self, order, states, self.store[place][-1])
+            self.held[place] = innovations
+            if not self.perturbed:
+                return moments
+            errors = self.observation_errors(place, order, 1) * math.sqrt(count / (count - 1))
+            innovations += errors
+            return gaussian.flat(moments, errors.sum(axis=1))
+
+        return self.sending(order, self.each(report))
+
+    @verb
+    def analyse(self, order: Order, parcels: Parcels) -> Report:
+        shapes = (self.width, len(self.held[0])), (self.width, 1), (self.width, 1)
+        gain, shift, mean, _ = gaussian.unflat(self.added(order), *shapes)
+        options = Rotation.of(self.settings)
+
+        def update(place: int) -> None:
+            states = self.store[place][:-1]
+            states[:] = mean + options.inflation * (states + gain @ self.held.pop(place) + (shift - mean))
+            if options.rotate:
+                _rotate(states, self.key(place, order.step, random.MOVE, 2))
+
+        self.for_each(update)
+        return self.sending(order, self.reports(order))
+
+
+class PerturbedIslands(EnsembleIslands):
+    perturbed = True
+
+
+def _rotate(states: Floats, key: int) -> None:
+    count = states.shape[1]
+    basis = np.linalg.qr(np.eye(count)[:, :-1] - 1 / count)[0]  # Of the vectors that sum to zero.
+    turn, triangle = np.linalg.qr(random.normals(key, count - 1, count - 1))
+    middle = states.mean(axis=1, keepdims=True)
+    states[:] = middle + (states - middle) @ basis @ (turn * np.sign(triangle.diagonal())) @ basis.T
+
+
+_NEEDS = (needs.modest_size, needs.ADDITIVE_OBSERVATION)
+
+PERTURBED = Method(
+    "the ensemble Kalman filter, with perturbed observations",
+    functools.partial(EnsembleCentre, perturbed=True),
+    PerturbedIslands,
+    Inflation,
+    needs=_NEEDS,
+    particles=10_000,
+)
+SQUARE_ROOT = Method(
+    "the ensemble Kalman filter, with a deterministic square root",
+    functools.partial(EnsembleCentre, perturbed=False),
+    EnsembleIslands,
+    Rotation,
+    needs=_NEEDS,
+    particles=10_000,
+)

@@ -1,0 +1,153 @@
+"""The ensemble Kalman particle filter (Frei and Künsch 2013).
+
+A share g of the likelihood is taken in by an EnKF step, and the rest by weighing the Gaussian mixture that
+this step stands for. g = 1 is the EnKF and g = 0 the particle filter. It is bisected over 0, 1/15, ..., 1
+until the ESS lies between `tau_low` and `tau_high` of the particles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.filters import gaussian, needs
+from islandpf.filters.gaussian import Factor
+from islandpf.filters.islands import verb
+from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
+from islandpf.filters.method import Fraction, Method, Options
+from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.settings import Settings
+from islandpf.kernels import weights
+from islandpf.models.program import Program
+from islandpf.models.signature import Signature
+
+_LEVELS = 15
+
+
+class Diversity(Options, frozen=True):
+    tau_low: Fraction = 0.25
+    tau_high: Fraction = 0.5
+
+
+class Split(NamedTuple):
+    """The matrices for one g. With H the observation's matrix, the mixture's components have covariance Q."""
+
+    first_gain: Floats
+    kept: Floats
+    """I - H K: what is left of an innovation after the first step."""
+    weighing: Floats
+    """H Q H' + R / (1 - g), the covariance by which that is weighed."""
+    second_gain: Floats
+
+    @classmethod
+    def of(cls, forecast: Forecast, g: float) -> "Split":
+        tempered = Factor(g * forecast.spread + forecast.noise, gaussian.OBSERVATION)
+        gain, seen_gain = gaussian.gain(g * forecast.cross, tempered), gaussian.gain(g * forecast.spread, tempered)
+        shared = forecast.noise @ seen_gain.T / (g or 1.0)  # Q H' = K shared.
+        weighing = seen_gain @ shared + forecast.noise / (1 - g or 1.0)
+        second = gaussian.gain(gain @ shared, Factor(weighing, gaussian.OBSERVATION)) * (g < 1)
+        return cls(gain, np.eye(len(seen_gain)) - seen_gain, weighing, second)
+
+
+class EnkpfCentre(ResamplingCentre):
+    columns = ("mixture_weight",)
+
+    def __init__(self, signature: Signature, settings: Settings) -> None:
+        super().__init__(signature, settings, below=1.0)
+        self._tau = Diversity.of(settings)
+
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        forecast = Forecast.of((yield Order("forecast", index, given)), self.signature, given)
+        low, high = 0, _LEVELS if len(forecast.noise) else 0
+        while low < high:
+            middle = (low + high) // 2
+            split = gaussian.flat(given, middle / _LEVELS, *Split.of(forecast, middle / _LEVELS))
+            share = self.pooled((yield Order("try_split", index, split)))[weights.ESS] / self.settings.particles
+            low, high = (middle + 1, high) if share < self._tau.tau_low else (low, middle)
+            if self._tau.tau_low <= share <= self._tau.tau_high:
+                break
+        self.figures = (high / _LEVELS,)
+        split = gaussian.flat(given, high / _LEVELS, *Split.of(forecast, high / _LEVELS))
+        reports = yield Order("weigh", index, split)
+        self.pool(reports, estimate)
+        ess = estimate[weights.ESS]
+        self.decide(index, reports)
+        self.pool((yield self.deciding("analyse", index, split)), estimate, forecast.log_likelihood())
+        estimate[weights.ESS] = ess
+
+
+class EnkpfIslands(ResamplingIslands):
+    cost = 10
+
+    def make_programs(self) -> tuple[Program, ...]:
+        return ()
+
+    def _split(self, order: Order) -> tuple[float, Split]:
+        m = int((~np.isnan(self.observation(order))).sum())
+        g, *matrices, _ = gaussian.unflat(self.added(order), (), (self.width, m), (m, m), (m, m), (self.width, m))
+        return float(g), Split(*matrices)
+
+    def _log_weights(self, order: Order, place: int) -> Floats:
+        g, split = self._split(order)
+        before: Floats = self.store[place][-1]
+        if g == 1:
+            return before
+        return before + Factor(split.weighing, gaussian.OBSERVATION).log_density(split.kept @ self.held[place])
+
+    @verb
+    def forecast(self, order: Order, parcels: Parcels) -> Report:
+        def report(place: int) -> Floats:
+            moments, self.held[place] = survey(self, order, self.move(place, order), self.store[place][-1])
+            return moments
+
+        return self.sending(order, self.each(report))
+
+    @verb
+    def try_split(self, order: Order, parcels: Parcels) -> Report:
+        def report(place: int) -> Floats:
+            return weights.report(self.store.padded(place)[:1], self._log_weights(order, place))
+
+        return self.sending(order, self.each(report))
+
+    @verb
+    def weigh(self, order: Order, parcels: Parcels) -> Report:
+        """The particles stay where they are until they have been resampled; their innovations follow from them."""
+
+        def weigh(place: int) -> None:
+            self.store[place][-1] = self._log_weights(order, place)
+
+        self.for_each(weigh)
+        return self.sending(order, self.reports(order))
+
+    @verb
+    def analyse(self, order: Order, parcels: Parcels) -> Report:
+        exchanged, (g, split), seen = (
+            self.settle(order, parcels),
+            self._split(order),
+            ~np.isnan(self.observation(order)),
+        )
+
+        def update(place: int) -> None:
+            states = self.store[place][:-1]
+            innovations = self.innovations(order, self.toolkit.noiseless("observation", states, order.given))[seen]
+            errors = self.observation_errors(place, order, 1) / np.sqrt(g)
+            states += split.first_gain @ (innovations + errors)
+            if g < 1:
+                left = split.kept @ (innovations + errors) - errors
+                states += split.second_gain @ (left + self.observation_errors(place, order, 2) / np.sqrt(1 - g))
+
+        if g > 0:
+            self.for_each(update)
+        return Report(self.reports(order), exchanged.interactions, exchanged.moved)
+
+
+ENKPF = Method(
+    "an EnKF step for as much of the likelihood as the weights cannot bear",
+    EnkpfCentre,
+    EnkpfIslands,
+    Diversity,
+    EXCHANGES,
+    needs=(needs.modest_size, needs.LINEAR_OBSERVATION, needs.no_angles),
+    particles=10_000,
+)

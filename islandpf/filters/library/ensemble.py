@@ -1,0 +1,50 @@
+"""What the methods that estimate a Kalman gain from their particles share: a survey of the forecast."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.filters import gaussian
+from islandpf.filters.gaussian import Factor, Moments
+from islandpf.filters.islands import Islands
+from islandpf.filters.orders import Order
+from islandpf.models.signature import Signature
+
+
+def survey(islands: Islands, order: Order, states: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
+    """An island's report on its forecast states and their innovations, and those innovations."""
+    seen, kit = ~np.isnan(islands.observation(order)), islands.toolkit
+    innovations = islands.innovations(order, kit.noiseless("observation", states, order.given))[seen]
+    noise = gaussian.restricted(kit.noise_cov("observation", states, order.given), seen)
+    return gaussian.flat(*Moments.of(np.vstack([states, innovations]), log_weights), noise), innovations
+
+
+class Forecast(NamedTuple):
+    """The islands' surveys as one. It covers only the components that were observed."""
+
+    mean: Floats
+    cov: Floats
+    innovation: Floats
+    cross: Floats
+    """The covariance of the state with the observation."""
+    spread: Floats
+    """The observation's covariance, without its noise."""
+    noise: Floats
+    predicted: Factor
+    """Of the observation's covariance, with its noise."""
+
+    @classmethod
+    def of(cls, reports: Floats, signature: Signature, given: Floats) -> "Forecast":
+        d, m = signature.state_width, int((~np.isnan(given[signature.observation_start :])).sum())
+        moments, rest = Moments.pooled(reports, d + m)
+        cov, noise = moments.cov, rest[: m * m].reshape(m, m)
+        predicted = Factor(cov[d:, d:] + noise, gaussian.OBSERVATION)
+        return cls(moments.mean[:d], cov[:d, :d], moments.mean[d:], -cov[:d, d:], cov[d:, d:], noise, predicted)
+
+    def gain(self) -> Floats:
+        return gaussian.gain(self.cross, self.predicted)
+
+    def log_likelihood(self) -> float:
+        """If the forecast is Gaussian."""
+        return float(self.predicted.log_density(self.innovation))

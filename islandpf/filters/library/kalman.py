@@ -1,0 +1,127 @@
+"""The Kalman filter (Kalman 1960), and its extension to a model that is linearised at every step.
+
+There is one island, with one column: the mean, then the covariance.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.filters import gaussian, needs
+from islandpf.filters.centre import Centre, trouble
+from islandpf.filters.islands import Islands, verb
+from islandpf.filters.method import Method
+from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.settings import Settings
+from islandpf.filters.toolkit import arrival
+from islandpf.kernels import random
+from islandpf.models.functions import wrap
+from islandpf.models.program import Program
+from islandpf.models.signature import Part, Signature, Variable, angles
+from islandpf.models.structure import form_of
+
+_DRAWS = 1 << 16  # For the model's expectations, which have no closed form.
+
+
+class KalmanCentre(Centre):
+    gaussian = True
+
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        (report,) = yield Order("update", index, given)
+        estimate[:] = *report[1:], 0.0, report[0], 0.0
+        if not np.isfinite(report).all():
+            raise trouble(report.item(0))
+
+
+class KalmanIslands(Islands):
+    def make_programs(self) -> tuple[Program, ...]:
+        return ()
+
+    @classmethod
+    def rows_carried(cls, signature: Signature, settings: Settings) -> int:
+        return signature.state_width * (1 + signature.state_width)
+
+    def _belief(self) -> tuple[Floats, Floats]:
+        mean, cov, _ = gaussian.unflat(self.store[0][:, 0], (self.width,), (self.width, self.width))
+        return mean, cov
+
+    def _linearised(self, part: Part, mean: Floats, cov: Floats, given: Floats) -> tuple[Floats, Floats, Floats]:
+        """A part's value at the mean, its slopes there, and the covariance of its noise."""
+        form, kit, point = form_of(self.dynamics, part), self.toolkit, mean[:, None]
+        if form.linear:
+            return kit.noiseless(part, point, given)[:, 0], kit.slopes(part, given), kit.noise_cov(part, point, given)
+        # Central differences, over a step that is small beside the uncertainty and large beside the rounding.
+        spans = 1e-4 * np.sqrt(abs(cov.diagonal())) + 1e-8 * abs(mean)
+        spans = np.r_[np.where(spans > 0, spans, 1e-8), np.full(form.normals, 1e-4)]
+        steps = np.hstack([np.zeros((len(spans), 1)), np.diag(spans), -np.diag(spans)])
+        values = kit.steered(part, point + steps[: self.width], steps[self.width :], given)
+        changes = values[:, 1 : 1 + len(spans)] - values[:, 1 + len(spans) :]
+        turning = angles(self.dynamics.signature.variables(part))
+        changes[turning] = wrap(changes[turning])
+        slopes, noise = np.hsplit(changes / (2 * spans), [self.width])
+        return values[:, 0], slopes, noise @ noise.T
+
+    def _predict(self, order: Order) -> tuple[Floats, Floats]:
+        mean, cov = self._belief()
+        mean, slopes, noise = self._linearised(arrival(order.step), mean, cov, order.given)
+        return mean, slopes @ cov @ slopes.T + noise
+
+    @verb
+    @np.errstate(over="ignore", invalid="ignore")
+    def update(self, order: Order, parcels: Parcels) -> Report:
+        (mean, cov), log_likelihood = self._predict(order), 0.0
+        if (seen := ~np.isnan(self.observation(order))).any():
+            expected, slopes, noise = self._linearised("observation", mean, cov, order.given)
+            innovation = self.innovations(order, expected[:, None])[seen, 0]
+            slopes, noise = slopes[seen], gaussian.restricted(noise, seen)
+            predicted = gaussian.Factor(slopes @ cov @ slopes.T + noise, gaussian.OBSERVATION)
+            gain = gaussian.gain(cov @ slopes.T, predicted)
+            kept = np.eye(self.width) - gain @ slopes
+            # Joseph's form, in which rounding cannot make a variance negative.
+            mean, cov = mean + gain @ innovation, kept @ cov @ kept.T + gain @ noise @ gain.T
+            log_likelihood = float(predicted.log_density(innovation))
+        self.store[0][:-1, 0] = gaussian.flat(mean, (cov + cov.T) / 2)
+        return Report(gaussian.flat(log_likelihood, np.column_stack([mean, np.sqrt(abs(cov.diagonal()))]))[None])
+
+    @verb
+    def view_past(self, order: Order, parcels: Parcels) -> Report:
+        return _as_if_of_particles(*self._belief(), self.dynamics.signature.states)
+
+    @verb
+    def view_prediction(self, order: Order, parcels: Parcels) -> Report:
+        mean, cov = self._predict(order)
+        expected, slopes, noise = self._linearised("observation", mean, cov, order.given)
+        return _as_if_of_particles(expected, slopes @ cov @ slopes.T + noise, self.dynamics.signature.observed)
+
+    def sample(self, place: int, step: int) -> tuple[Floats, int]:
+        mean, cov = self._belief()
+        count = max(_DRAWS // math.ceil(self.width / 16), 1024)
+        draws = gaussian.root(cov) @ random.normals(self.key(place, step, random.MOVE), self.width, count // 2)
+        return np.vstack([mean[:, None] + np.hstack([draws, -draws]), np.zeros(2 * draws.shape[1])]), 2 * draws.shape[1]
+
+
+def _as_if_of_particles(mean: Floats, cov: Floats, variables: Sequence[Variable]) -> Report:
+    """The report that the probes expect: one particle of weight 1, with the Gaussian's spread."""
+    turning = angles(variables)
+    length = np.exp(-cov.diagonal()[turning] / 2)
+    means = np.r_[mean, length * np.sin(mean[turning]), length * np.cos(mean[turning])]
+    spreads = np.r_[abs(cov.diagonal()), np.zeros(2 * len(turning))]
+    return Report(gaussian.flat(np.array([1.0, 0.0, 1.0, 1.0]), np.column_stack([means, spreads]))[None])
+
+
+KALMAN = Method(
+    "exact for a linear Gaussian model; holds no particles",
+    KalmanCentre,
+    KalmanIslands,
+    needs=(needs.modest_size, needs.LINEAR_OBSERVATION, needs.LINEAR_TRANSITION, needs.LINEAR_START, needs.no_angles),
+    particles=0,
+)
+EXTENDED = Method(
+    "the Kalman filter on the model linearised at each step; holds no particles",
+    KalmanCentre,
+    KalmanIslands,
+    needs=(needs.modest_size, needs.ADDITIVE_OBSERVATION, needs.GAUSSIAN_NOISE, needs.GAUSSIAN_START),
+    particles=0,
+)

@@ -1,0 +1,185 @@
+"""The marginal particle filter with an EnKF proposal, and its defensive form (Wen, Miao, Wang and Li).
+
+Particles are drawn afresh at each step, and weighed against the whole predictive mixture
+p(x) = sum_j w_j N(x; f(x_j), Q) rather than against one parent. A share a of them comes from a Gaussian q, and
+the rest from p itself; the weight is g(y | x) p(x) / (a q(x) + (1 - a) p(x)). `marginal` has a = 1, and `dmpf`
+takes the a that promises the evenest weights.
+
+Every island needs every f(x_j), so those go to all the workers; each then sums for its own particles. The
+first row is the bootstrap filter's.
+"""
+
+import functools
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.errors import ModelError
+from islandpf.filters import gaussian, needs
+from islandpf.filters.centre import Centre
+from islandpf.filters.gaussian import Factor, Moments
+from islandpf.filters.islands import Islands, verb
+from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.method import Method, Options
+from islandpf.filters.orders import EVERYWHERE, Order, Parcels, Report, Rounds, Route
+from islandpf.filters.settings import Settings
+from islandpf.kernels import pairs, random
+from islandpf.models.signature import Signature
+
+MAX_PARTICLES = 1_000_000
+
+_SHARES = np.linspace(0, 1, 21)
+_PROPOSAL = "the proposal's covariance"
+
+
+class Pilot(Options, frozen=True):
+    pilot: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.25
+    """The size of the trial samples that fit q and choose a, as a share of the particles."""
+
+
+class MarginalCentre(Centre):
+    columns = ("mixture_weight",)
+
+    def __init__(self, signature: Signature, settings: Settings, defensive: bool) -> None:
+        super().__init__(signature, settings)
+        self._defensive = defensive
+        self._everywhere = tuple(Route(island, EVERYWHERE) for island in range(settings.islands))
+
+    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+        share, width = 0.0, self.signature.state_width
+        if index == 0:
+            reports = yield self.order("advance", index, given)
+        else:
+            forecast = Forecast.of(
+                (yield Order("gather", index, given, routes=self._everywhere)), self.signature, given
+            )
+            gain = forecast.gain()
+            proposal = gaussian.flat(
+                given, forecast.mean + gain @ forecast.innovation, forecast.cov - gain @ forecast.cross.T
+            )
+            if len(forecast.noise):
+                # Algorithm 3.1: correct the EnKF's Gaussian by importance sampling, if that has the points to.
+                refitted, _ = Moments.pooled((yield Order("refit", index, proposal)), width)
+                if 0 < refitted.squares < 0.1 / (1 + width) and _is_definite(refitted.cov):
+                    proposal = gaussian.flat(given, refitted.mean, refitted.cov)
+                share = 1.0
+                if self._defensive:
+                    share = float(_SHARES[gaussian.log_sum((yield Order("compare", index, proposal)), axis=0).argmin()])
+            reports = yield Order("draw", index, gaussian.flat(proposal, share))
+        self.pool(reports, estimate)
+        self.figures = (share,)
+
+
+def _is_definite(cov: Floats) -> bool:
+    try:
+        return bool(Factor(cov, _PROPOSAL))
+    except ModelError:
+        return False
+
+
+class MarginalIslands(Islands):
+    cost = 1000
+
+    def pack(self, order: Order) -> Parcels:
+        def drifted(cloud: Floats) -> Floats:
+            return np.vstack([self.toolkit.noiseless("transition", cloud[:-1], order.given), cloud[-1]])
+
+        return {(number, 0): drifted(self.store[place]) for place, number in enumerate(self.numbers)}
+
+    @verb
+    def gather(self, order: Order, parcels: Parcels) -> Report:
+        everyone = np.hstack([parcels[number, 0] for number in range(self.settings.islands)])
+        self._centres, log_weights = everyone[:-1], everyone[-1] - everyone[-1].max()
+        log_weights -= gaussian.log_sum(log_weights)
+        self._cumulative = np.cumsum(np.exp(log_weights))
+        self._noise = Factor(self.toolkit.noise_cov("transition", self.store[0][:-1], order.given), gaussian.TRANSITION)
+        self._mixture = pairs.Mixture(self._noise.whitened(self._centres), log_weights)
+
+        def report(place: int) -> Floats:
+            size = int(self.store.sizes[place])
+            return survey(
+                self, order, self._predictive(size, self.key(place, order.step, random.MOVE, 1)), np.zeros(size)
+            )[0]
+
+        rows, arrived = self.each(report), len(self.store) * everyone.shape[1] - int(self.store.sizes.sum())
+        return Report(rows, rows.size + arrived * len(everyone), arrived)
+
+    def _predictive(self, count: int, key: int) -> Floats:
+        points = (np.arange(count) + random.uniforms(key, 1, 1)[0]) * (self._cumulative[-1] / max(count, 1))
+        parents = np.minimum(np.searchsorted(self._cumulative, points), len(self._cumulative) - 1)
+        return self._centres[:, parents] + self._noise.lower @ random.normals(key, self.width, count)
+
+    def _sample(
+        self, order: Order, place: int, count: int, share: float, purpose: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """Draws from the mixture with this share of q, their log-likelihoods, and log(q / p) at each."""
+        mean, cov, _ = gaussian.unflat(self.added(order), (self.width, 1), (self.width, self.width))
+        from_q = round(share * count)
+        states = self._predictive(count - from_q, self.key(place, order.step, random.SELECT, purpose))
+        odds = np.zeros(count)
+        if from_q:
+            q, key = Factor(cov, _PROPOSAL), self.key(place, order.step, random.MOVE, purpose)
+            states = np.hstack([mean + q.lower @ random.normals(key, self.width, from_q), states])
+            log_scale = float(np.log(self._noise.lower.diagonal()).sum())
+            odds = q.log_density(states - mean) - self._mixture.log_density(self._noise.whitened(states)) + log_scale
+        return states, self.toolkit.log_likelihood(states, order.given), odds
+
+    def _pilot_size(self, place: int) -> int:
+        return 2 * math.ceil(Pilot.of(self.settings).pilot * int(self.store.sizes[place]) / 2)
+
+    @verb
+    def refit(self, order: Order, parcels: Parcels) -> Report:
+        def report(place: int) -> Floats:
+            states, fit, odds = self._sample(order, place, self._pilot_size(place), 1.0, 2)
+            return gaussian.flat(*Moments.of(states, fit - odds))
+
+        return self.sending(order, self.each(report))
+
+    @verb
+    def compare(self, order: Order, parcels: Parcels) -> Report:
+        """For draws with a = 1/2, the mean of w(a) w(1/2) is the second moment that the weights would have at a."""
+
+        def report(place: int) -> Floats:
+            _, fit, odds = self._sample(order, place, self._pilot_size(place), 0.5, 3)
+            return gaussian.log_sum(2 * fit - _log_mixed(odds, 0.5) - _log_mixed(odds, _SHARES[:, None]))
+
+        return self.sending(order, self.each(report))
+
+    @verb
+    def draw(self, order: Order, parcels: Parcels) -> Report:
+        def draw(place: int) -> None:
+            cloud, size, share = self.store[place], int(self.store.sizes[place]), order.given.item(-1)
+            cloud[:-1], fit, odds = self._sample(order, place, size, share, 4)
+            cloud[-1] = fit - _log_mixed(odds, round(share * size) / size)
+
+        self.for_each(draw)
+        return self.sending(order, self.reports(order))
+
+
+def _log_mixed(odds: Floats, share: Floats | float) -> Floats:
+    """log(a q / p + 1 - a)."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.logaddexp(np.log(share) + odds, np.log(1 - np.asarray(share))))
+
+
+def _method(defensive: bool, summary: str) -> Method:
+    return Method(
+        summary,
+        functools.partial(MarginalCentre, defensive=defensive),
+        MarginalIslands,
+        Pilot,
+        needs=(
+            *(needs.modest_size, needs.ADDITIVE_OBSERVATION, needs.ADDITIVE_TRANSITION),
+            *(needs.TRANSITION_DENSITY, needs.no_angles),
+        ),
+        particles=4000,
+        most_particles=MAX_PARTICLES,
+        island_size=1250,
+    )
+
+
+MARGINAL = _method(False, "draws from an EnKF's Gaussian, and weighs against all the previous particles")
+DEFENSIVE = _method(True, "mixes that Gaussian with the bootstrap proposal, in a share chosen at each step")

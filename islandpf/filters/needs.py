@@ -1,0 +1,52 @@
+"""What a method can ask of a model. Each need says what is lacking, or None."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+from islandpf.filters.settings import Option
+from islandpf.models.dynamics import Dynamics
+from islandpf.models.signature import Part, angles
+from islandpf.models.structure import form_of
+
+Need: TypeAlias = Callable[[Dynamics, Mapping[str, Option]], str | None]
+
+MAX_COVARIANCE = 2048
+"""The most components, of the state and of the observation, for a method that holds covariance matrices."""
+
+
+def _form(part: Part, quality: str, lack: str) -> Need:
+    def need(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
+        untraced = " (which only a model that compiles can show)" * (quality == "linear" and not dynamics.compiled)
+        return None if getattr(form_of(dynamics, part), quality) else lack + untraced
+
+    return need
+
+
+GAUSSIAN_START = _form("initial", "gaussian", "an initial state that is Gaussian or fixed")
+LINEAR_START = _form("initial", "additive", "an initial state that is Gaussian or fixed")
+GAUSSIAN_NOISE = _form("transition", "gaussian", "a transition whose noise is all Gaussian")
+ADDITIVE_TRANSITION = _form(
+    "transition", "additive", "a transition that adds Gaussian noise of a size free of the state"
+)
+LINEAR_TRANSITION = _form("transition", "linear", "a linear transition with Gaussian noise")
+TRANSITION_DENSITY = _form(
+    "transition", "density", "a transition density: a distribution for every state, without step.draw or step.rng"
+)
+CONTINUOUS_STATES = _form("transition", "continuous", "states that are continuous")
+INDEPENDENT_START = _form("initial", "independent", "an initial law that factorises over the components")
+INDEPENDENT_TRANSITION = _form(
+    "transition", "independent", "a transition that factorises over the components: no MvNormal, step.draw or step.rng"
+)
+ADDITIVE_OBSERVATION = _form("observation", "additive", "observations with Gaussian noise of a size free of the state")
+LINEAR_OBSERVATION = _form("observation", "linear", "observations that are linear in the state, with Gaussian noise")
+OBSERVATION_DENSITY = _form("observation", "density", "an observation density without step.draw or step.rng")
+
+
+def no_angles(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
+    signature = dynamics.signature
+    return "a model without WrappedNormal angles" if angles(signature.states + signature.observed) else None
+
+
+def modest_size(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
+    widest = max(dynamics.signature.state_width, dynamics.signature.observed_width)
+    return f"a model of at most {MAX_COVARIANCE:,} components" if widest > MAX_COVARIANCE else None

@@ -1,0 +1,128 @@
+"""A model's parts as functions of arrays, for the methods that put them together in NumPy.
+
+Arrays have a row for each component and a column for each particle. A NaN never gets out: it is raised as
+the error that explains it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.models.algebra import Algebra
+from islandpf.models.diagnosis import diagnose
+from islandpf.models.dynamics import Dynamics
+from islandpf.models.program import Program
+from islandpf.models.signature import Part, width_of
+from islandpf.models.structure import Steered, form_of, unwrapped_sample
+
+# Beside an input this large, the constant term of an affine function is lost to rounding, and the slope that
+# is left comes out exactly.
+_HUGE = 2.0**400
+
+_PartRecipe = Callable[[Part, Dynamics, Algebra], list[Any]]
+
+
+def _sample(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    state = None if part == "initial" else dynamics.state(algebra)
+    return [unwrapped_sample(dynamics.stated_laws(part, algebra, state))]
+
+
+def _noiseless(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return _sample(part, dynamics, Steered(algebra))
+
+
+def _steered(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return _sample(part, dynamics, Steered(algebra, dynamics.signature.state_width))
+
+
+def _log_likelihood(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return [dynamics.log_density(part, dynamics.state(algebra), dynamics.observed(algebra))]
+
+
+def _log_terms(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    if part == "observation":
+        return [dynamics.log_terms(part, dynamics.state(algebra), dynamics.observed(algebra))]
+    before = None if part == "initial" else dynamics.state(algebra, dynamics.signature.state_width)
+    return [dynamics.log_terms(part, before, dynamics.state(algebra))]
+
+
+def arrival(step: int) -> Part:
+    """The part that gives a step its state."""
+    return "transition" if step else "initial"
+
+
+class Toolkit:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self._width = dynamics, dynamics.signature.state_width
+        self._programs: dict[tuple[_PartRecipe, Part], Program] = {}
+        self._steady: dict[tuple[str, Part], Floats] = {}
+
+    def _run(
+        self, recipe: _PartRecipe, part: Part, inputs: Floats, given: Floats, key: int = 0, checked: bool = True
+    ) -> Floats:
+        program = self._programs.get((recipe, part))
+        if program is None:
+            outputs = 1 if recipe is _log_likelihood else width_of(self.dynamics.signature.variables(part))
+            program = Program(self.dynamics, functools.partial(recipe, part), len(inputs), outputs)
+            self._programs[recipe, part] = program
+        values = program(np.ascontiguousarray(inputs), inputs.shape[1], given, key)
+        if checked and not (values < np.inf if recipe in (_log_likelihood, _log_terms) else np.isfinite(values)).all():
+            raise diagnose(program, inputs, given, key)
+        return values
+
+    def sample(self, part: Part, states: Floats, given: Floats, key: int) -> Floats:
+        """Angles are not wrapped."""
+        return self._run(_sample, part, states, given, key)
+
+    def noiseless(self, part: Part, states: Floats, given: Floats, key: int = 0) -> Floats:
+        """With every draw at the middle of its range; but a simulator with its own generator just samples."""
+        return self._run(_noiseless, part, states, given, key)
+
+    def steered(self, part: Part, states: Floats, normals: Floats, given: Floats) -> Floats:
+        """The samples that these standard normal draws give."""
+        return self._run(_steered, part, np.vstack([states, normals]), given)
+
+    def log_likelihood(self, states: Floats, given: Floats, key: int = 0, checked: bool = True) -> Floats:
+        log_likelihoods: Floats = self._run(_log_likelihood, "observation", states, given, key, checked)[0]
+        return log_likelihoods
+
+    def log_terms(self, part: Part, states: Floats, given: Floats, checked: bool = True) -> Floats:
+        """The log-density's terms. For a transition, `states` holds the new state above the old one."""
+        return self._run(_log_terms, part, states, given, checked=checked)
+
+    def noise_factor(self, part: Part, states: Floats, given: Floats) -> Floats:
+        """G such that an additive part's noise is G times standard normals. Any valid states will do."""
+
+        def find() -> Floats:
+            normals = form_of(self.dynamics, part).normals
+            kicks = _HUGE * np.eye(normals, normals + 1, 1)
+            values = self.steered(part, np.repeat(states[:, :1], normals + 1, axis=1), kicks, given)
+            return (values[:, 1:] - values[:, :1]) / _HUGE
+
+        return self._remembered("factor", part, find)
+
+    def noise_cov(self, part: Part, states: Floats, given: Floats) -> Floats:
+        def find() -> Floats:
+            factor = self.noise_factor(part, states, given)
+            return factor @ factor.T
+
+        return self._remembered("cov", part, find)
+
+    def slopes(self, part: Part, given: Floats) -> Floats:
+        """The matrix of a linear part."""
+
+        def find() -> Floats:
+            values = self.noiseless(part, _HUGE * np.eye(self._width, self._width + 1, 1), given)
+            return (values[:, 1:] - values[:, :1]) / _HUGE
+
+        return self._remembered("slopes", part, find)
+
+    def _remembered(self, name: str, part: Part, find: Callable[[], Floats]) -> Floats:
+        if not form_of(self.dynamics, part).steady:
+            return find()
+        if (name, part) not in self._steady:
+            self._steady[name, part] = find()
+        return self._steady[name, part]
