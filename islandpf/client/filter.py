@@ -103,7 +103,7 @@ class Filter:
         """
         if isinstance(y, Mapping):
             y = dict.fromkeys(self.wanted.observed) | dict(y) if y.keys() & set(self.wanted.observed) else y
-        data = [[None] * len(self.wanted.observed) if y is None else y]
+        data = [y]
         columns = {name: [value] for name, value in (inputs or {}).items()}
         reading = Reading(time_unit=self.time_unit)
         with sources.observations(data, self.wanted, reading, None if time is None else [time], columns) as source:

@@ -193,9 +193,9 @@ def fit(
     )
     where = {name: settings.pop(name, None) for name in ("cluster", "threads")}
     tuned = settings.get("particles") is None
-    chosen_settings = configure(
-        **settings | ({"particles": max(FEWEST_PARTICLES, settings.get("islands") or 1)} if tuned else {})
-    )
+    if tuned:
+        settings["particles"] = max(FEWEST_PARTICLES, settings.get("islands") or 1)
+    chosen_settings = configure(**settings)
     check_applies(dynamics, chosen_settings)
     wanted = Wanted(dynamics.signature.inputs, components(dynamics.signature.observed))
     with sources.observations(data, wanted, how, times, inputs) as source:

@@ -106,31 +106,31 @@ def _file_of(model: Model) -> str | None:
 class Simulation:
     """Iterating gives rows under `columns`."""
 
-    def __init__(self, model: Model, steps: int, seed: int | None, inputs: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, model: Model, steps: int, seed: int | None, inputs: Mapping[str, Any] | None, time: Any = None
+    ) -> None:
         self._dynamics, self._steps = understand(model)[0], whole("steps", steps, 1, 10**12)
-        self.seed, signature = whole_seed(seed), self._dynamics.signature
-        self._inputs = [self._input(name, inputs or {}) for name in signature.inputs]
-        for name in inputs or {}:
+        self.seed, signature, inputs = whole_seed(seed), self._dynamics.signature, inputs or {}
+        for name in inputs:
             if name not in signature.inputs:
                 raise unknown("control input", name, signature.inputs)
+        self._known = [self._column("the time", np.nan if time is None else time)]
+        self._known += [self._column(f"the control input {name}", inputs.get(name, ())) for name in signature.inputs]
         states = [f"true_{name}" for name in components(signature.states)]
         self.columns = ["time", *signature.inputs, *components(signature.observed), *states]
 
-    def _input(self, name: str, inputs: Mapping[str, Any]) -> Floats:
+    def _column(self, name: str, values: Any) -> Floats:
         try:
-            return np.broadcast_to(np.asarray(inputs[name], dtype=float), self._steps)
-        except (KeyError, ValueError, TypeError):
-            raise InputError(
-                f"the model needs the control input {name}; give it a value with --input {name}=VALUE"
-            ) from None
+            return np.broadcast_to(np.asarray(values, dtype=float), self._steps)
+        except (ValueError, TypeError):
+            raise InputError(f"{name} needs one number, or one for each row; give it as --input NAME=VALUE") from None
 
     def givens(self) -> Iterator[Floats]:
         """The numbers of each step, with nothing observed."""
         clock, signature = Clock(), self._dynamics.signature
         for first in range(0, self._steps, BATCH):
             rows = np.full((min(BATCH, self._steps - first), signature.given_width - 2), np.nan)
-            for place, values in enumerate(self._inputs):
-                rows[:, 1 + place] = values[first : first + BATCH]
+            rows[:, : len(self._known)] = np.transpose([values[first : first + BATCH] for values in self._known])
             givens, refusal = clock.stamp(signature, rows)
             yield from givens
             if refusal is not None:
@@ -148,8 +148,10 @@ def simulate(
     model: Model | type[Model] | str,
     steps: int,
     seed: int | None = None,
+    *,
+    time: Any = None,
     inputs: Mapping[str, Any] | None = None,
 ) -> dict[str, Floats]:
     """Columns drawn from the model: `time`, the control inputs, the observations, and `true_<state>`."""
-    drawn = Simulation(as_model(model), steps, seed, inputs)
+    drawn = Simulation(as_model(model), steps, seed, inputs, time)
     return dict(zip(drawn.columns, np.array(list(drawn)).T, strict=True))

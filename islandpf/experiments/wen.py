@@ -26,7 +26,7 @@ def _track(
     model: Model, y: Floats, method: str, particles: int, seed: int, tau: Mapping[str, float], **where: Any
 ) -> Floats:
     """Means, then variances, then the mixture weight, for each row."""
-    own = {"enkpf": {"options": tau}, "bootstrap": {"resample_below": 1}}.get(method, {})
+    own: dict[str, Any] = {"options": tau} if method == "enkpf" else {"resample_below": 1}
     result = series.run(model, y, method=method, particles=particles, seed=seed, **own | where)
     mean, sd = moments(result)
     weight = result["mixture_weight"] if "mixture_weight" in result.columns else np.full(len(y), np.nan)
@@ -61,7 +61,9 @@ def _weight(weights: Floats) -> str:
     return "" if np.isnan(weights).any() else f"{np.median(weights):.2f}"
 
 
-def _table(lab: Lab, name: str, model: Model, steps: int, published: list[tuple[float, float]]) -> Findings:
+def _table(
+    lab: Lab, name: str, model: Model, steps: int, published: list[tuple[float, float]], note: str = ""
+) -> Findings:
     paths, dropped = _stable_paths(model, steps + 1, 8 if lab.full else 3)
     tracks, errors, particles = _compare(lab, model, paths, {"tau_low": 0.25, "tau_high": 0.5})
     means = errors[:, :, 1:].mean(axis=2)
@@ -76,7 +78,7 @@ def _table(lab: Lab, name: str, model: Model, steps: int, published: list[tuple[
         ]
         for i, (label, (mean, variance)) in enumerate(zip(METHODS, published, strict=True))
     ]
-    note = "The published errors are for 10,000 particles, on one path."
+    note = "The published errors are for 10,000 particles, on one path." + note
     yield Table(
         name,
         f"{type(model).__name__}: {particles:,} particles, {len(paths)} paths of {steps} steps",
@@ -100,7 +102,8 @@ def lorenz(lab: Lab) -> Findings:
 
 def car(lab: Lab) -> Findings:
     """Wen's Table 2: five filters on a car whose steering is hidden."""
-    return _table(lab, "wen-car", Car(), 100, TABLE_2)
+    note = " On most paths the steering angle wanders across a pole of its tangent, and every filter suffers."
+    return _table(lab, "wen-car", Car(), 100, TABLE_2, note)
 
 
 def bernoulli(lab: Lab) -> Findings:

@@ -17,7 +17,8 @@ class Clock(msgspec.Struct):
     """Numbers the observations as they arrive, and works out the gaps between them."""
 
     count: int = 0
-    time: float = math.nan
+    time: float = -1.0
+    """Of the last row. A row without a time comes one unit later."""
 
     def stamp(self, signature: Signature, rows: Floats) -> tuple[Floats, InputError | None]:
         """Each step's numbers, from rows of a time (NaN for none), the control inputs and the observation.
@@ -31,7 +32,7 @@ class Clock(msgspec.Struct):
             raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
         givens = np.empty((len(rows), signature.given_width))
         givens[:, INDEX] = np.arange(self.count, self.count + len(rows))
-        givens[:, TIME] = np.where(np.isnan(rows[:, 0]), givens[:, INDEX], rows[:, 0])
+        givens[:, TIME] = np.where(np.isnan(rows[:, 0]), self.time + np.arange(1, len(rows) + 1), rows[:, 0])
         givens[:, INPUTS:] = rows[:, 1:]
         times, gaps, start = givens[:, TIME], givens[:, DT], signature.observation_start
         with np.errstate(invalid="ignore", over="ignore"):

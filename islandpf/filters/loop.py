@@ -105,7 +105,8 @@ class Run:
             tally.warnings.append(
                 f"row {tally.steps}: the sample collapsed to an ESS of {estimate[weights.ESS]:.1f} out of "
                 f"{estimate[weights.PARTICLES]:,.0f} particles, so the estimates there and the log-likelihood are "
-                "rough; check that row for an outlier, or try more particles, heavier-tailed noise, or a guided --method such as optimal or bridging"
+                "rough; check that row for an outlier, or try more particles, "
+                "heavier-tailed noise, or a guided --method such as optimal or bridging"
             )
         elif tally.collapses <= _COLLAPSES_NAMED:
             last = "; further collapses show only in the ess column" * (tally.collapses == _COLLAPSES_NAMED)

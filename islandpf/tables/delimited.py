@@ -109,7 +109,12 @@ def _delimiter(head: list[Line], reading: Reading, wanted: Wanted) -> str:
         if mark in ", " and _are_single_numbers(whole, mark, reading, wanted):
             continue
         return mark
-    return _ONE_COLUMN
+    # Without values there may still be a header, for the messages to name.
+    return (
+        _ONE_COLUMN
+        if any(splits.values())
+        else next((m for m in _DELIMITERS[:-1] if m in "".join(whole[-1:])), _ONE_COLUMN)
+    )
 
 
 def _are_single_numbers(lines: list[str], mark: str, reading: Reading, wanted: Wanted) -> bool:

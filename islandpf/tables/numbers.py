@@ -69,7 +69,7 @@ class Numbers:
 
     def __call__(self, cell: Any) -> float:
         """NaN if the cell is missing."""
-        if type(cell) is str and self.decimal == "." and "_" not in cell:
+        if type(cell) is str and (self.decimal == "." or "." not in cell) and "_" not in cell:
             try:
                 return float(cell)
             except ValueError:

@@ -35,7 +35,7 @@ class Reader:
         self._table, self._blank_lines, self._inputs = table, reading.blank_lines, len(wanted.inputs)
         known = len(table.names)
         self._time, self._values = choose(table, reading, wanted)
-        self.names = [table.names[i] for i in self._values[self._inputs :]]
+        self.names = [table.names[i] for i in self._values[self._inputs :]] if table.named else list(wanted.observed)
         """Of the observed columns."""
         self._unseen, self._width = set(range(known, len(table.names))), len(table.names)
         self._all_observed = len(self.names) >= sum(map(bool, table.names))

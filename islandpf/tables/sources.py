@@ -44,7 +44,7 @@ def observations(
             extra["index"] = data.index
         elif reading.time is not None and reading.time == getattr(getattr(data, "index", None), "name", None):
             extra[reading.time] = data.index
-        reader = Reader(_table_of(data, extra), reading, wanted)
+        reader = Reader(_table_of(data, extra, len(wanted.observed)), reading, wanted)
         yield Source(reader, reader.names)
 
 
@@ -64,14 +64,15 @@ def plain_rows(data: Any, wanted: Wanted) -> Any:
     return rows
 
 
-def _table_of(data: Any, extra: dict[str, Any]) -> Table:
+def _table_of(data: Any, extra: dict[str, Any], observed: int) -> Table:
     if hasattr(data, "columns") or getattr(getattr(data, "dtype", None), "names", None):
         data = {str(name): data[name] for name in (data.columns if hasattr(data, "columns") else data.dtype.names)}
     if not isinstance(data, Iterable):
         raise InputError(f"the data must be a sequence of observations or a table, not {type(data).__name__}")
     sized = isinstance(data, Sized)
     if isinstance(data, Mapping):
-        data = (dict(zip(data, row, strict=True)) for row in _zipped(list(data.values())))
+        keys = list(data)
+        data = (dict(zip(keys, row, strict=True)) for row in _zipped(list(data.values())))
     beside = [itertools.repeat(value) if np.isscalar(value) else value for value in extra.values()]
     rows = _zipped([data, *beside]) if beside else ((row,) for row in data)
     first = next(rows, None)
@@ -79,11 +80,16 @@ def _table_of(data: Any, extra: dict[str, Any]) -> Table:
         raise InputError("the data is empty; give at least one observation")
     named = isinstance(first[0], Mapping)
     own = [name for key, value in first[0].items() for name, _ in _named_cells(key, value)] if named else []
-    names = [*extra, *(own if named else (str(i + 1) for i in range(len(_cells(first[0])))))]
+    names = [
+        *extra,
+        *(own if named else (str(i + 1) for i in range(observed if first[0] is None else len(_cells(first[0]))))),
+    ]
 
     def record(number: int, row: tuple[Any, ...]) -> Record:
         if named:
-            by_name = {name: cell for key, value in row[0].items() for name, cell in _named_cells(key, value)}
+            if not isinstance(row[0], Mapping | None):
+                raise InputError(f"row {number} is not a mapping by name, as the first is; give every row alike")
+            by_name = {name: cell for key, value in (row[0] or {}).items() for name, cell in _named_cells(key, value)}
             return number, [*row[1:], *(by_name.get(name) for name in names[len(extra) :])]
         cells = [None] * (len(names) - len(extra)) if row[0] is None else _cells(row[0])
         if len(extra) + len(cells) != len(names):

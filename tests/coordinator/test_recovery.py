@@ -1,5 +1,6 @@
 """Whatever happens to the processes, the rows are those of an undisturbed run."""
 
+import contextlib
 import os
 import random
 import signal
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import islandpf as ipf
+from islandpf.filters.methods import METHODS
 from tests.support.processes import command, until
 
 FAMILIES = {
@@ -154,3 +156,26 @@ def test_chaos(site, family):
         fed.during(lambda: time.sleep(dice.uniform(0, 0.05)))
         dice.choice([replace_worker, freeze, join_or_leave, lose_all, restart_coordinator])()
     fed.assert_undisturbed()
+
+
+def test_every_method_survives_a_lost_worker_and_a_restart(site):
+    """Closing a stream leaves a checkpoint, so all that a method keeps between steps must be in one."""
+    running, model = site(state=True).up(2), ipf.load_model("lattice", {"size": 5})
+    y = np.random.default_rng(1).normal(size=(9, 5)) * 2
+    settings = {name: {"method": name, "particles": 300, "islands": 4, "seed": 1} for name in METHODS}
+    for name in METHODS:
+        ipf.run(model, y[:3], cluster=running.cluster, stream=name, **settings[name])
+    with contextlib.ExitStack() as stack:
+        streams = [
+            stack.enter_context(ipf.Filter(model, cluster=running.cluster, stream=n, **settings[n])) for n in METHODS
+        ]
+        for row, observation in enumerate(y[3:]):
+            if row == 2:
+                running.kill(running.workers[0])
+            if row == 4:
+                running.kill(running.coordinator)
+                running.start_coordinator()
+            for stream in streams:
+                stream.update(observation)
+    for name in METHODS:
+        assert running.cluster.results(name).rows.tobytes() == ipf.run(model, y, **settings[name]).rows.tobytes(), name

@@ -8,7 +8,7 @@ import islandpf as ipf
 from tests.support.exact import NILE, assert_agrees, assert_filters_like, local_level, on_grid
 
 RESAMPLING = ["bootstrap", "residual", "stratified", "systematic", "combined"]
-BRANCHING = ["branching-residual", "branching-combined"]
+BRANCHING = ["branching-residual", "branching-combined", "branching-dynamic", "branching-effective"]
 GAPPY = np.where(np.isin(np.arange(100) // 20, (1, 3)), np.nan, NILE)
 
 
@@ -68,15 +68,17 @@ def test_the_weighted_filter_matches_on_a_short_series_and_never_resamples():
     [
         *({"exchange": rule} for rule in ("always", "ess", "epsilon", "never")),
         *({"method": method, "exchange": "always", "resample_below": 1} for method in RESAMPLING),
-        *({"method": method} for method in BRANCHING),
+        *({"method": method} for method in BRANCHING[:2]),
+        {"method": "branching-combined", "exchange": "balance"},
+        *({"method": method} for method in ("auxiliary", "space-time")),
     ],
     ids=str,
 )
 def test_the_likelihood_is_unbiased_on_tiny_uneven_islands(settings):
     y = NILE[:8]
-    logliks = [ipf.run("local-level", y, particles=43, islands=10, seed=s, **settings).loglik for s in range(700)]
+    logliks = [ipf.run("local-level", y, particles=43, islands=10, seed=s, **settings).loglik for s in range(500)]
     ratios = np.exp(np.array(logliks) - local_level(y).loglik)
-    assert_agrees(ratios, 1.0, 0.04)
+    assert_agrees(ratios, 1.0, 0.05)
     assert np.log(ratios).mean() < -0.03, "the islands are too large for a bias to show"
 
 

@@ -8,7 +8,11 @@ from islandpf.filters.methods import METHODS
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE
 
-FAMILIES = [{"method": "bootstrap", "exchange": "always"}, {"method": "branching-combined"}]
+FAMILIES = [
+    {"method": "bootstrap", "exchange": "always"},
+    {"method": "branching-combined"},
+    {"method": "branching-dynamic", "exchange": "balance"},
+]
 SHIP = ipf.simulate("range-only", 25, seed=1)["y"]
 
 
@@ -32,8 +36,10 @@ def test_workers_and_threads_change_nothing(site):
 )
 def test_every_method_and_rule_is_the_same_on_workers(method, exchange, cluster):
     settings = {"method": method, "exchange": exchange, "particles": 300, "islands": 6, "seed": 1}
-    y = np.r_[NILE[:6], np.nan, NILE[7:15]]
-    here, there = (ipf.run("local-level", y, **settings, cluster=where) for where in (None, cluster))
+    y = np.random.default_rng(1).normal(size=(8, 5)) * 2
+    y[0, 1] = y[3] = y[5, :4] = np.nan
+    model = ipf.load_model("lattice", {"size": 5})
+    here, there = (ipf.run(model, y, **settings, cluster=where) for where in (None, cluster))
     assert here.rows.tobytes() == there.rows.tobytes()
     assert here.traffic.interactions == there.traffic.interactions
 

@@ -37,3 +37,19 @@ def test_a_worker_receives_an_island_once_however_many_copies_it_needs(cluster):
     traffic = ipf.run(sharp, [1000], particles=16_000, islands=16, exchange="always", seed=1, cluster=cluster).traffic
     assert traffic.particles_moved == 15_000
     assert 16_000 < traffic.wire_bytes < 2 * 16_000
+
+
+def test_balance_keeps_the_load_even_with_few_records_where_two_percent_warns():
+    for seed in range(5):
+        y = ipf.simulate("range-only", 35, seed=seed)["y"]
+        settings = {
+            "method": "branching-residual",
+            "options": {"r": 5},
+            "particles": 10_000,
+            "islands": 20,
+            "seed": seed,
+        }
+        even, uneven = (ipf.run("range-only", y, exchange=rule, **settings) for rule in ("balance", "two-percent"))
+        assert even.peak_imbalance <= 1.25 < 4 < uneven.peak_imbalance
+        assert 0 < even.traffic.particles_moved < 0.02 * 10_000 * 35
+        assert [sum("--exchange balance" in warning for warning in run.warnings) for run in (even, uneven)] == [0, 1]

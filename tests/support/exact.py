@@ -34,6 +34,21 @@ def local_level(y, level_var=1469.1, noise_var=15099.0, gaps=None):
     return kalman(y, 1, level_var, 1, noise_var, 1000, 1e5, gaps)
 
 
+def fixed_lag_smoother(y, lag):
+    """For the default local level model: the Kalman filter on the last `lag + 1` levels."""
+    size, first = lag + 1, np.eye(lag + 1)[:1]
+    a = np.eye(size, k=-1) + first.T @ first
+    whole = kalman(y, a, 1469.1 * first.T @ first, first, 15099.0, np.full(size, 1000), np.full((size, size), 1e5))
+    mean, sd = (np.r_[part[lag:, lag], part[-1, :lag][::-1]][:, None] for part in (whole.mean, whole.sd))
+    return SimpleNamespace(mean=mean, sd=sd)
+
+
+def lattice(y):
+    identity = np.eye(y.shape[1])
+    a = 0.5 * identity + 0.2 * (np.roll(identity, 1, 0) + np.roll(identity, -1, 0))
+    return kalman(y, a, identity, identity, identity, np.zeros(len(a)), identity)
+
+
 def forward(y, start, transition, likelihood, values):
     """The forward recursion over finitely many values. `transition(t)` has a row for each old value."""
     belief, loglik, rows = start, 0.0, []

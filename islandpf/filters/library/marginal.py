@@ -110,7 +110,7 @@ class MarginalIslands(Islands):
     def _predictive(self, count: int, key: int) -> Floats:
         points = (np.arange(count) + random.uniforms(key, 1, 1)[0]) * (self._cumulative[-1] / max(count, 1))
         parents = np.minimum(np.searchsorted(self._cumulative, points), len(self._cumulative) - 1)
-        return self._centres[:, parents] + self._noise.lower @ random.normals(key, self.width, count)
+        return np.asarray(self._centres[:, parents] + self._noise.lower @ random.normals(key, self.width, count))
 
     def _sample(
         self, order: Order, place: int, count: int, share: float, purpose: int
