@@ -21,6 +21,8 @@ def draw(result: Result, path: Any) -> "matplotlib.figure.Figure":
     ess = plots.Panel("ESS", tracks=[plots.Track(result.axis, result.ess, "")], small=True, floor=0.0)
     size = f", {settings.particles:,} particles" * (settings.particles > 1)
     title = f"{result.job.title}: {settings.method}{size}, log-likelihood {result.loglik:,.2f}"
+    if (width := result.job.signature.state_width) > _MOST_STATES:
+        title += f" (the first {_MOST_STATES} of {width:,} components)"
     return plots.draw(title, [*_panels(result), *[ess] * (settings.particles > 1)], path)
 
 

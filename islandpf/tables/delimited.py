@@ -16,7 +16,7 @@ Line = tuple[int, str]
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _ONE_COLUMN = "\0"
-_COMMENT = re.compile(r"\s*(#(?!N/?A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!|#+\s*$)|//|%)", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(#(?!N/?A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!|#+\s*$)|//|%|```)", re.IGNORECASE)
 _LINES_IN_A_CELL = 200
 
 

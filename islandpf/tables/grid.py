@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ log = logging.getLogger("islandpf")
 
 LOOK_AHEAD = 2000
 """The data must start within this many lines."""
+_SPOILT = re.compile(r"\d[.,]\d|^\s*(#|[+-]?inf(inity)?\s*$)", re.IGNORECASE)
 
 
 def is_value(cell: Any) -> bool:
@@ -35,9 +37,12 @@ def names_sought(reading: Reading, wanted: Wanted) -> set[str]:
 
 
 def starts_data(cells: Sequence[Any]) -> bool:
-    """Whether a row holds values, or says that they are missing."""
+    """Whether a row holds values, or says that they are missing. A lone spoilt number must not pass for a name."""
     filled = [cell for cell in cells if not is_blank(cell)]
-    return has_values(filled) or (bool(filled) and all(map(is_missing, filled)))
+    if len(cells) > 1 and all(str(cell).strip() == "-" for cell in filled):
+        return False  # Under a header, that says that a column has no unit.
+    spoilt = len(cells) == len(filled) == 1 and _SPOILT.search(str(filled[0])) is not None
+    return has_values(filled) or spoilt or (bool(filled) and all(map(is_missing, filled)))
 
 
 def _first_data(records: list[Record]) -> int:
@@ -79,6 +84,8 @@ def find_table(records: list[Record], chunks: Chunks, reading: Reading, wanted: 
 
     cells, body = records[header][1], records[header + 1 :]
     names = ["" if cell is None else str(cell).strip() for cell in cells]
+    if widest <= 1 and header - 1 in filled and not matches:
+        log.warning("line %d: %r is taken for the column's name, and not for a value", records[header][0], names[0])
     between = [record for record in records[header + 1 : start] if width_of(record[1])]
     if between and (_are_units(between[0][1]) or widest > 1):
         log.info("line %d: taken for a second line of the header", between[0][0])

@@ -9,7 +9,7 @@ from islandpf.errors import InputError
 from islandpf.tables.table import Chunks, Table, plain
 from islandpf.tables.text import MAX_LINE
 
-_BETWEEN = re.compile(r"(?:[\s,\x1e]|(?:#|//)[^\n]*\n)*")
+_BETWEEN = re.compile(r"(?:[\s,\x1e]|(?:#|//|```)[^\n]*\n)*")
 _START = re.compile(_BETWEEN.pattern + r'(\{\s*(["}]|$)|\[\s*([-\d{\["\]]|null|NaN|$))')
 _ROW_PER_LINE = re.compile(r"\[[^\[{\n]*\][ \t\r]*\n")
 _decoder = json.JSONDecoder()

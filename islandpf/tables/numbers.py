@@ -8,6 +8,7 @@ from typing import Any
 MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "nat", "\\n", "-", "."})
 
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("$€£¥\u200b\u200e\u200f\ufeff")})
+_SIGNS |= {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # Full-width signs, marks and digits.
 _GROUPED = {
     decimal: re.compile(
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{marks}]\d{{2,3}})*[{marks}]\d{{3}}|\d*)(?:[{decimal}]\d*)?(?:[eEdD][+-]?\d+)?"
@@ -24,6 +25,7 @@ def _tidy(text: str) -> str:
     text = text.translate(_SIGNS).strip().removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
+    text = f"-{text[:-1]}" if text.endswith("-") else text
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
 
 

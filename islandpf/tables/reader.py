@@ -12,7 +12,7 @@ import numpy as np
 from islandpf.errors import InputError
 from islandpf.tables import grid
 from islandpf.tables.columns import choose
-from islandpf.tables.numbers import NotANumber, Numbers, is_blank
+from islandpf.tables.numbers import NotANumber, Numbers, is_blank, is_missing
 from islandpf.tables.table import Batch, Reading, Table, Wanted, plain
 from islandpf.tables.times import Times
 
@@ -37,13 +37,14 @@ class Reader:
         self._time, self._values = choose(table, reading, wanted)
         self.names = [table.names[i] for i in self._values[self._inputs :]] if table.named else list(wanted.observed)
         """Of the observed columns."""
-        self._unseen, self._width = set(range(known, len(table.names))), len(table.names)
+        self._unseen, self._known, self._width = set(self._values), known, len(table.names)
         self._all_observed = len(self.names) >= sum(map(bool, table.names))
         sample = [cells for _, cells in table.sample[:2000]]
         texts = (cell for cells in sample[:500] for i, cell in enumerate(cells) if i != self._time)
         self._numbers = Numbers(reading.decimal, "," if table.delimiter == ";" else ".", texts)
         times = (cells[self._time] for cells in sample if self._time is not None and self._time < len(cells))
         self._times = Times(self._numbers, reading.time_unit, reading.day_first, times)
+        self._starts_with_values = 2 * sum(grid.has_values(cells[:1]) for cells in sample[:99]) > len(sample[:99])
         self._latest = -math.inf, ""
         self._blanks = self._count = 0
         self._footer: list[tuple[int, InputError]] = []
@@ -83,8 +84,10 @@ class Reader:
             raise self._footer[0][1]
         if not self._count:
             raise InputError("the table has no rows of data; give a row for each observation")
-        if self._unseen:
-            raise InputError(f"no row has the column {self._table.names[min(self._unseen)]!r}; check its spelling")
+        if self._unseen and max(self._unseen) >= self._known:
+            raise InputError(f"no row has the column {self._table.names[max(self._unseen)]!r}; check its spelling")
+        if self._unseen and self._count > 1:
+            log.warning("column %s has no values at all", self._table.names[min(self._unseen)])
         if self._footer:
             log.warning("%s %d and below: taken for a footer, and not read", self._table.unit, self._footer[0][0])
 
@@ -130,14 +133,13 @@ class Reader:
         words = " ".join(str(cell) for cell in cells if not is_blank(cell))
         in_words = len(re.findall(r"[^\W\d_]{2,}", words)) > 1 or re.search(r"\d+ (rows|records)|^[-=_*]{3}|:", words)
         is_row = self._width > 1 and grid.width_of(cells) == self._width and grid.has_values(cells)
-        return bool(_SUMMARY.fullmatch(plain(first)) or ((in_words or self._blanks or self._footer) and not is_row))
+        return bool(_SUMMARY.match(plain(first)) or ((in_words or self._blanks or self._footer) and not is_row))
 
     def _convert(self, line: int, cells: Sequence[Any]) -> tuple[list[float], str]:
+        if self._table.footers and type(first := cells[0]) is str and not first[:1].isdigit():
+            self._refuse_words(line, first, alone=len(cells) == 1)
         if len(cells) != self._width:
             cells = self._fitted(line, cells)
-        first = cells[0]
-        if type(first) is str and first[:1].isalpha() and _SUMMARY.fullmatch(plain(first)):
-            raise self._fault(line, 0, first, "starts a row of totals; remove it, or move it to the end")
         row, label, column = [math.nan], "", self._time
         try:
             if column is not None:
@@ -155,6 +157,13 @@ class Reader:
             raise self._fault(line, column, cells[column], str(fault)) from None
         self._latest = row[0], label
         return row, label
+
+    def _refuse_words(self, line: int, first: str, alone: bool) -> None:
+        """Even in a column that is not read, words mark a note or a total, which is no observation."""
+        if 0 in (self._time, *self._values) or is_missing(first) or grid.is_value(first):
+            return
+        if alone or self._starts_with_values or _SUMMARY.fullmatch(plain(first)):
+            raise self._fault(line, 0, first, "does not start a row of data; remove the line, or put # before it")
 
     def _fitted(self, line: int, cells: Sequence[Any]) -> Sequence[Any]:
         """Editors and workbooks drop empty cells at the end of a row. With spaces, nobody can tell which is gone."""

@@ -128,6 +128,19 @@ def test_what_is_guessed_is_said(read, caplog):
     assert caplog.messages[-1] == "observing flow; to use year as the time, add --time year"
 
 
+@pytest.mark.parametrize("below", ["Source: a gauge", "Total,3", "mean of all,1.5"])
+def test_a_footer_is_no_observation_even_if_its_words_are_in_an_unread_column(below, read):
+    assert read(f"year,y\n1,1\n2,2\n{below}\n")[:, 1].tolist() == [1, 2]
+    with pytest.raises(InputError, match="line 3, column year"):
+        read(f"year,y\n1,1\n{below}\n2,2\n3,3\n")
+
+
+@pytest.mark.parametrize("first", ["about 0.5", "inf", "#DIV/0!", "0.5 kg"])
+def test_a_faulty_first_value_is_not_taken_for_the_header(first, read):
+    with pytest.raises(InputError, match="line 2, column rate"):
+        read(f"rate\n{first}\n1\n2\n3\n")
+
+
 def test_sensors_that_take_turns_in_json_lines(read):
     rows = read('{"a": 1}\n{"b": [2, 3]}\n', observed=("a", "b_0", "b_1"))
     np.testing.assert_array_equal(rows[:, 1:], [[1, NAN, NAN], [NAN, 2, 3]])
