@@ -1,0 +1,35 @@
+"""Run the benchmarks that are named, or all of them. The tables are Markdown, for `docs/performance.md`."""
+
+import logging
+import sys
+
+from benchmarks import choice, memory, methods, scale, service, speed, start_up
+from benchmarks.harness import hardware
+
+BENCHMARKS = {
+    "speed": speed.against_peers,
+    "schemes": speed.schemes,
+    "small": speed.small,
+    "enkf": methods.enkf,
+    "pairs": methods.pairs,
+    "block": methods.block,
+    "choice": choice.run,
+    "workers": service.workers,
+    "round": service.bare_round,
+    "balance": service.balance,
+    "memory": memory.per_particle,
+    "endurance": memory.endurance,
+    "reader": memory.reader,
+    "start-up": start_up.run,
+    "scale": scale.coordinator,
+    "delay": scale.delay,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+        sys.exit(f"there is no benchmark {min(unknown)}; choose from: {' '.join(BENCHMARKS)}")
+    logging.getLogger("islandpf").setLevel(logging.ERROR)
+    print(hardware())
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"\n## {name}\n", flush=True)
+        BENCHMARKS[name]()

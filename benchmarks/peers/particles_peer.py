@@ -1,0 +1,77 @@
+"""The bootstrap filter of `particles`, resampling systematically at every step and collecting moments."""
+
+import json
+import sys
+import time
+
+import numpy as np
+import particles
+from particles import collectors
+from particles import distributions as laws
+from particles import state_space_models as models
+
+
+class Cauchy(laws.ProbDist):
+    """Its own Student distribution goes through SciPy and is slower, so this gives it its best chance."""
+
+    def __init__(self, loc=0.0, scale=1.0):
+        self.loc, self.scale = loc, scale
+
+    def rvs(self, size=None):
+        return self.loc + self.scale * np.tan(np.pi * (np.random.random(size) - 0.5))  # noqa: NPY002
+
+    def logpdf(self, x):
+        return -np.log(np.pi * self.scale) - np.log(1 + ((x - self.loc) / self.scale) ** 2)
+
+
+class CauchyWalk(models.StateSpaceModel):
+    def PX0(self):
+        return Cauchy()
+
+    def PX(self, t, xp):
+        return Cauchy(0.95 * xp, 0.3)
+
+    def PY(self, t, xp, x):
+        return Cauchy(x)
+
+
+class RangeOnly(models.StateSpaceModel):
+    def PX0(self):
+        return laws.IndepProd(Cauchy(scale=10.0), Cauchy(scale=10.0), laws.Normal(scale=5.0), laws.Normal(scale=5.0))
+
+    def PX(self, t, xp):
+        x, z, u, v = xp.T
+        return laws.IndepProd(
+            Cauchy(0.5 * x + u, 0.3), Cauchy(0.5 * z + v, 0.3), laws.Normal(0.95 * u), laws.Normal(0.95 * v)
+        )
+
+    def PY(self, t, xp, x):
+        return Cauchy(np.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2), 0.1)
+
+
+class Population(models.StateSpaceModel):
+    def PX0(self):
+        return laws.Normal(0.0, 0.5)
+
+    def PX(self, t, xp):
+        return laws.Normal(xp + 0.3 * (1 - np.exp(xp)), 0.2)
+
+    def PY(self, t, xp, x):
+        return laws.Normal(np.exp(x), 0.3)
+
+
+MODELS = {
+    "volatility": models.StochVol(mu=-1.0, rho=0.97, sigma=0.18),
+    "cauchy": CauchyWalk(),
+    "range-only": RangeOnly(),
+    "a user's own": Population(),
+}
+
+for line in sys.stdin:
+    request = json.loads(line)
+    np.random.seed(request["seed"])  # noqa: NPY002
+    problem = models.Bootstrap(ssm=MODELS[request["model"]], data=np.array(request["y"]))
+    started = time.perf_counter()
+    smc = particles.SMC(fk=problem, N=request["particles"], ESSrmin=2.0, collect=[collectors.Moments()])
+    smc.run()
+    print(json.dumps({"seconds": time.perf_counter() - started, "loglik": float(smc.logLt)}), flush=True)

@@ -1,0 +1,97 @@
+"""What the network costs on one machine."""
+
+import contextlib
+import functools
+import subprocess
+import sys
+import time
+
+import numpy as np
+import zmq
+
+import islandpf as ipf
+from benchmarks.harness import in_turns, median, table, timed
+from benchmarks.speed import ours
+from islandpf.protocol.keys import Key
+
+ECHO = """
+import sys, zmq
+socket = zmq.Context().socket(zmq.DEALER)
+socket.connect(sys.argv[1])
+socket.send(b"here")
+while message := socket.recv():
+    socket.send(message)
+"""
+
+
+def workers():
+    y = ipf.simulate("volatility", 100, seed=1)["y"]
+    with ipf.local_cluster(2, threads=1) as plain, ipf.local_cluster(2, threads=1, key=Key.generate()) as keyed:
+        places = {"two threads": {"threads": 2}, "two workers": {"cluster": plain}, "with a key": {"cluster": keyed}}
+        answers = in_turns(
+            {name: functools.partial(ours, "volatility", y, **where) for name, where in places.items()}, 15
+        )
+    assert len({tuple(answer["loglik"] for answer in own) for own in answers.values()}) == 1
+    base = median(answers["two threads"])
+    table(
+        ["", "ms for a step", "speed"],
+        [[n, f"{10 * median(a):.2f}", f"{base / median(a):.0%}"] for n, a in answers.items()],
+    )
+
+
+@contextlib.contextmanager
+def _echoing(count):
+    """A function that times rounds to as many Python processes, which do nothing but answer."""
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as router, contextlib.ExitStack() as stack:
+        address = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+        for _ in range(count):
+            stack.enter_context(subprocess.Popen([sys.executable, "-c", ECHO, address]))
+        peers = [router.recv_multipart()[0] for _ in range(count)]
+        stack.callback(lambda: [router.send_multipart([peer, b""]) for peer in peers])
+
+        def rounds(steps):
+            started = time.perf_counter()
+            for _ in range(steps):
+                for peer in peers:
+                    router.send_multipart([peer, bytes(200)])
+                for _ in peers:
+                    router.recv_multipart()
+            return {"seconds": time.perf_counter() - started}
+
+        yield rounds
+
+
+def bare_round():
+    y = np.ones(3000)
+    with ipf.local_cluster(2, threads=1) as cluster, _echoing(2) as rounds:
+        step = functools.partial(timed, "volatility", y, particles=2, islands=2, exchange="never", cluster=cluster)
+        answers = in_turns({"step": lambda seed: step(seed=seed), "bare": lambda seed: rounds(len(y))}, 9)
+    us, bare = (1e6 * median(own) / len(y) for own in answers.values())
+    table(["µs for a step", "for a bare round", "ratio"], [[f"{us:.0f}", f"{bare:.0f}", f"{us / bare:.2f}"]])
+
+
+def balance():
+    cases = {
+        "balance": {"method": "branching-residual", "options": {"r": 5}, "exchange": "balance"},
+        "two-percent": {"method": "branching-residual", "options": {"r": 5}},
+        "double resampling": {"method": "systematic", "exchange": "always"},
+    }
+    with ipf.local_cluster(2, threads=1) as cluster:
+
+        def run(settings, seed):
+            y = ipf.simulate("range-only", 35, seed=seed)["y"]
+            return ours("range-only", y, seed, islands=20, cluster=cluster, **settings)["result"]
+
+        results = in_turns({name: functools.partial(run, settings) for name, settings in cases.items()}, 10)
+    rows = [
+        [
+            *(name, f"{np.mean([1e3 * r.seconds for r in own]) / 35:.1f}"),
+            f"{np.mean([r.traffic.wire_bytes for r in own]) / 35e3:,.0f}",
+            *(
+                f"{np.mean([r.traffic.particles_moved for r in own]) / 35e6:.2%}",
+                f"{max(r.peak_imbalance for r in own):.2f}",
+            ),
+        ]
+        for name, own in results.items()
+    ]
+    table(["exchange", "ms for a step", "kB for a step", "particles moved", "worst peak_imbalance"], rows)
