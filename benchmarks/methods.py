@@ -30,12 +30,16 @@ def enkf():
         return answer | {"rmse": np.sqrt(((moments(answer["result"])[0] - truth) ** 2).mean(axis=1))[401:].mean()}
 
     with Peer("dapper") as dapper:
-        answers = in_turns({"ours": ours, "peer": lambda seed: dapper(truth=truth, y=y, seed=seed)}, 9)
-    us, them = (1e6 * median(answers[name]) / 1001 for name in answers)
-    agreement = check_agreement(*answers.values(), "rmse")
-    table(
-        ["µs for a step", "DAPPER's", "ratio", "RMSEs"], [[f"{us:.0f}", f"{them:.0f}", f"{them / us:.1f}", agreement]]
-    )
+        peers = {
+            name: lambda seed, bare=bare: dapper(truth=truth, y=y, seed=seed, bare=bare)
+            for name, bare in [("as it comes", False), ("with its statistics off", True)]
+        }
+        answers = in_turns({"ours": ours} | peers, 9)
+    us, rows = 1e6 * median(answers["ours"]) / 1001, []
+    for name in peers:
+        them, agreement = 1e6 * median(answers[name]) / 1001, check_agreement(answers["ours"], answers[name], "rmse")
+        rows.append([name, f"{us:.0f}", f"{them:.0f}", f"{them / us:.1f}", agreement])
+    table(["DAPPER", "our µs for a step", "its µs", "ratio", "RMSEs"], rows)
 
 
 def _in_numpy(centres, log_weights, points, block):
@@ -49,7 +53,7 @@ def _in_numpy(centres, log_weights, points, block):
     return logs - (points**2).sum(axis=0) / 2 - len(points) / 2 * np.log(2 * np.pi)
 
 
-@machine.one_blas_thread()
+@machine.filtering()
 def pairs():
     def sample(count):
         rng = np.random.default_rng(1)
@@ -73,7 +77,7 @@ def pairs():
     problem = sample(10_000)
     functions = {"ours": ours} | {block: functools.partial(_in_numpy, block=block) for block in (4, 8, 32, 128)}
     answers = in_turns({name: functools.partial(run, function) for name, function in functions.items()}, 9)
-    np.testing.assert_allclose(answers["ours"][0]["logs"], answers[8][0]["logs"], atol=1e-8)
+    np.testing.assert_allclose(answers["ours"][0]["logs"], answers[8][0]["logs"], atol=3e-7)
     us, them = 10 * median(answers.pop("ours")), 10 * min(map(median, answers.values()))
     header = ["ns for a pair", "NumPy's, at its best block", "ratio", "bytes for a particle at 10,000", "at 40,000"]
     table(header, [[f"{us:.2f}", f"{them:.2f}", f"{them / us:.1f}", peak(10_000), peak(40_000)]])

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -48,14 +49,19 @@ def _controller() -> Any:
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads would fight ours, and the bits of its sums would depend on their number."""
+def filtering() -> Iterator[None]:
+    """NumPy as the filters need it.
+
+    BLAS gets one thread: its own would fight ours, and the bits of its sums would depend on their number.
+    Floating-point warnings are off, since whatever is not finite is found, and named, where it is used.
+    """
     with _Blas.lock:
         if not _Blas.holders:
             _Blas.limit = _controller().limit(limits=1)
         _Blas.holders += 1
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     finally:
         with _Blas.lock:
             _Blas.holders -= 1

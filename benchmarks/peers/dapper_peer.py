@@ -14,11 +14,11 @@ with contextlib.redirect_stdout(sys.stderr):
     from dapper.mods.Lorenz96.sakov2008 import HMM
 
 dapper.tools.progressbar.disable_progbar = True
-dapper.rc.comps["error_only"] = True  # It would otherwise spend time on diagnostics that we do not compute.
 
 for line in sys.stdin:
     request = json.loads(line)
     truth, y = np.array(request["truth"]), np.array(request["y"])
+    dapper.rc.comps["error_only"] = request["bare"]  # It then computes no spread, and none of its diagnostics.
     dapper.set_seed(3000 + request["seed"])
     method, started = EnKF("PertObs", N=40, infl=1.06), time.perf_counter()
     method.assimilate(HMM, truth, y[1:], liveplots=False)

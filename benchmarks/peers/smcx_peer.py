@@ -6,12 +6,11 @@ import os
 import sys
 import time
 
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
 import jax
 import jax.numpy as jnp
 import smcx
 
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # Before JAX starts its threads.
 jax.config.update("jax_enable_x64", True)
 MU, RHO, SIGMA = -1.0, 0.97, 0.18
 

@@ -59,11 +59,14 @@ class Local:
         rows, done = np.empty((len(givens), len(self.columns))), 0
         while done < len(rows):
             first, since, failure = done, time.perf_counter(), None
+            step, until = self._both.step, since + _GATHER
             try:
-                with machine.one_blas_thread():
-                    while done < len(rows) and (done == first or time.perf_counter() - since < _GATHER):
-                        self._both.step(givens[done], rows[done])
+                with machine.filtering():
+                    for given, row in zip(givens[first:], rows[first:], strict=True):
+                        step(given, row)
                         done += 1
+                        if time.perf_counter() > until:
+                            break
             except Error as error:
                 failure = error
             self.totals.seconds += time.perf_counter() - since
@@ -76,7 +79,7 @@ class Local:
         if kind == "particles":
             return np.concatenate(self._both.islands.save(), axis=1)
         rounds, tally, outcome = self._run.errand(kind, self.clock.ahead(self.job.signature, rows))
-        with machine.one_blas_thread():
+        with machine.filtering():
             self._both.carry(rounds, tally)
         return outcome
 

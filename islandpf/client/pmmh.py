@@ -22,8 +22,9 @@ from islandpf.filters.carrier import log_likelihood
 from islandpf.filters.clock import Clock
 from islandpf.filters.crew import Crew
 from islandpf.filters.settings import Settings
+from islandpf.models.dynamics import PythonDynamics
 from islandpf.models.model import Model
-from islandpf.models.tracing import understand
+from islandpf.models.tracing import retraced, understand
 from islandpf.protocol import messages as m
 from islandpf.protocol.job import Job
 from islandpf.protocol.link import Link
@@ -38,12 +39,18 @@ class Likelihood:
         self, model: Model, names: Sequence[str], rows: Floats, settings: Settings, cluster: Cluster | None
     ) -> None:
         self.settings, self._model, self._names, self._rows, self._cluster = settings, model, names, rows, cluster
-        self._givens = Clock().ahead(understand(model)[0].signature, rows, limit=len(rows))
+        self._first = understand(model)[0]
+        self._givens = Clock().ahead(self._first.signature, rows, limit=len(rows))
         self._crew, self._own, self._links = Crew(1), threading.local(), contextlib.ExitStack()
 
     def __call__(self, values: Sequence[float], seed: int) -> float:
         model = self._model.replace(**dict(zip(self._names, values, strict=True)))
-        dynamics, settings = understand(model)[0], msgspec.structs.replace(self.settings, seed=seed)
+        signature, settings = self._first.signature, msgspec.structs.replace(self.settings, seed=seed)
+        dynamics = retraced(model) if self._first.compiled else PythonDynamics(model, signature)
+        if dynamics.signature != signature:
+            raise ModelError(
+                "the model's states or observations change with a parameter; leave that one out of the fit"
+            )
         if self._cluster is None:
             return log_likelihood(dynamics, settings, self._givens, self._crew)
         if not hasattr(self._own, "link"):

@@ -15,14 +15,12 @@ from islandpf.errors import Error, InputError
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode, size_of
-from islandpf.protocol.network import Network, receive, send
+from islandpf.protocol.network import TICK, Network, receive, send
 
 log = logging.getLogger("islandpf")
 
 TIMEOUT = 10.0
 """Seconds of silence after which a worker is given up."""
-
-_TICK = 0.2
 
 _decode: Decoder[m.ForCoordinator] = Decoder(m.ForCoordinator)
 
@@ -36,18 +34,17 @@ class Coordinator:
         self._desk = Desk(state, self._roster, self._reply)
         self._evaluations = Evaluations(self._roster, self._reply)
 
-    @machine.one_blas_thread()
+    @machine.filtering()
     def serve(self) -> None:
         """Returns only by an exception, such as KeyboardInterrupt."""
-        poller, reviewed = zmq.Poller(), time.monotonic()
-        poller.register(self._router, zmq.POLLIN)
+        reviewed = time.monotonic()
         try:
             while True:
-                if poller.poll(int(1000 * _TICK)) and (frames := receive(self._router)):
+                if frames := receive(self._router, wait=True):
                     self._read(bytes(frames[0]), frames[1:])
-                if (elapsed := time.monotonic() - reviewed) >= _TICK:
+                if (elapsed := time.monotonic() - reviewed) >= TICK:
                     reviewed += elapsed
-                    self._roster.review(deaf_for=max(elapsed - 2 * _TICK, 0.0))
+                    self._roster.review(deaf_for=max(elapsed - 2 * TICK, 0.0))
                     self._desk.review()
         finally:
             self._desk.close()

@@ -24,9 +24,10 @@ class Together:
         self.islands = make_islands(dynamics, settings, range(settings.islands), crew)
 
     def carry(self, rounds: Rounds, tally: Tally) -> None:
-        islands, order = self.islands, next(rounds, None)
+        islands = self.islands
         try:
-            while order is not None:
+            order = next(rounds)
+            while True:
                 order = rounds.send(tally.count(islands.obey(order, islands.pack(order) if order.routes else {})))
         except StopIteration:
             pass
@@ -42,7 +43,7 @@ def log_likelihood(dynamics: Dynamics, settings: Settings, givens: Floats, crew:
     """Of a whole series, with nothing else kept."""
     together = Together(dynamics, settings, crew)
     row = np.empty(len(together.run.columns))
-    with contextlib.closing(together.islands), machine.one_blas_thread():
+    with contextlib.closing(together.islands), machine.filtering():
         for given in givens:
             together.step(given, row)
     return together.run.tally.loglik

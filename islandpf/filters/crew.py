@@ -18,6 +18,11 @@ _WORTH_A_THREAD = 20_000
 """Waking a thread takes about as long as moving this many particles."""
 
 
+class _Own(threading.local):
+    room = -1
+    scratch: Scratch
+
+
 class Crew:
     """Shares out islands among threads. No result depends on how."""
 
@@ -25,24 +30,30 @@ class Crew:
         self.threads = machine.cores() if threads is None else threads
         if not 1 <= self.threads <= MAX_THREADS:
             raise InputError(f"threads must be between 1 and {MAX_THREADS}, not {threads}")
-        self._helpers = futures.ThreadPoolExecutor(self.threads - 1, "islandpf") if self.threads > 1 else None
-        self._own = threading.local()
+        self._helpers = (
+            futures.ThreadPoolExecutor(self.threads - 1, "islandpf", np.seterr, ("ignore",))
+            if self.threads > 1
+            else None
+        )
+        self._own = _Own()
 
     def scratch(self, particles: int) -> Scratch:
         """The calling thread's working space, for islands of up to this size."""
-        scratch: Scratch | None = getattr(self._own, "scratch", None)
-        if scratch is None or scratch.room < particles:
-            scratch = self._own.scratch = Scratch.holding(particles)
-        return scratch
+        own = self._own
+        if own.room < particles:
+            own.scratch, own.room = Scratch.holding(particles), particles
+        return own.scratch
 
-    def share(self, work: Callable[[int, int], None], sizes: Ints, effort: int) -> None:
+    def hands(self, islands: int, effort: int) -> int:
+        """How many threads are worth waking for work that costs as much as moving `effort` particles."""
+        return max(min(self.threads, islands, effort // _WORTH_A_THREAD), 1)
+
+    def share(self, work: Callable[[int, int], None], sizes: Ints, hands: int) -> None:
         """Call `work(start, stop)` on stretches of islands of about equal total size.
 
-        `effort` is the cost of all the work, in particles moved. Of several failures, the first island's
-        is raised.
+        Of several failures, the first island's is raised.
         """
-        hands = min(self.threads, len(sizes), effort // _WORTH_A_THREAD)
-        if hands < 2 or self._helpers is None:
+        if hands == 1 or self._helpers is None:
             work(0, len(sizes))
             return
         ends = np.cumsum(sizes)

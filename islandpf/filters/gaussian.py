@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError
-from islandpf.kernels import triangular
+from islandpf.kernels import linear
 
 OBSERVATION = "the observation's predicted covariance"
 TRANSITION = "the covariance of the transition's noise"
@@ -18,36 +18,32 @@ class Factor:
     """The Cholesky factor of a covariance. `name` is what to call that if it is singular."""
 
     def __init__(self, cov: Floats, name: str) -> None:
-        if not np.isfinite(cov).all():
-            raise ModelError(f"{name} has grown beyond what a float can hold; check that the model is stable")
-        try:
-            self.lower = np.asarray(np.linalg.cholesky(cov), dtype=float)
-            pivots = self.lower.diagonal()
-            if (pivots * pivots <= 1e-14 * cov.diagonal()).any():
-                raise np.linalg.LinAlgError
-        except np.linalg.LinAlgError:
+        self.lower, self._upper = np.zeros((2, *cov.shape))
+        self.log_determinant = log_determinant = linear.cholesky(np.ascontiguousarray(cov), self.lower, self._upper)
+        if math.isnan(log_determinant):
+            if not np.isfinite(cov).all():
+                raise ModelError(f"{name} has grown beyond what a float can hold; check that the model is stable")
             raise ModelError(
                 f"{name} is singular; give every component some noise of its own, or use --method systematic"
-            ) from None
-        self.log_scale = float(np.log(pivots).sum()) + len(cov) / 2 * math.log(2 * math.pi)
+            )
+        self.log_scale = log_determinant + len(cov) / 2 * math.log(2 * math.pi)
 
     def whitened(self, right: Floats) -> Floats:
         """L^-1 right."""
-        solution = np.array(right, order="C")
-        triangular.substitute(self.lower, solution.reshape(len(right), -1 if len(right) else 0), False)
+        solution = right.copy()
+        linear.substitute(self.lower, solution[:, None] if right.ndim == 1 else solution, False)
         return solution
 
     def solve(self, right: Floats) -> Floats:
         """cov^-1 right, for a matrix."""
         solution = self.whitened(right)
-        triangular.substitute(self.lower, solution, True)
+        linear.substitute(self._upper, solution, True)
         return solution
 
     def log_density(self, gaps: Floats) -> Floats:
         """Of N(0, cov), at a vector or at each column."""
         whitened = self.whitened(gaps)
-        with np.errstate(over="ignore"):
-            return np.asarray(-0.5 * (whitened * whitened).sum(axis=0) - self.log_scale)
+        return np.asarray(-0.5 * np.einsum("i...,i...->...", whitened, whitened) - self.log_scale)
 
 
 def gain(cross: Floats, predicted: Factor) -> Floats:
@@ -61,21 +57,20 @@ def root(cov: Floats) -> Floats:
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
-def restricted(matrix: Floats, seen: np.ndarray) -> Floats:
+def restricted(matrix: Floats, seen: Any) -> Floats:
     """The rows and columns of the components that were observed."""
-    return matrix if seen.all() else matrix[np.ix_(seen, seen)]
+    return np.asarray(matrix[seen][:, seen])
 
 
 def log_sum(logs: Floats, axis: int = -1) -> Floats:
     """log(sum(exp(logs))), which is -inf if they all are."""
     peak = np.maximum(logs.max(axis=axis, keepdims=True, initial=-math.inf), -1e300)
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(np.exp(logs - peak).sum(axis=axis)) + peak.squeeze(axis))
+    return np.asarray(np.log(np.exp(logs - peak).sum(axis=axis)) + peak.squeeze(axis))
 
 
 def flat(*arrays: Floats | float) -> Floats:
     """Several arrays as the numbers of one order or report."""
-    return np.concatenate([np.ravel(array) for array in arrays])
+    return np.concatenate(arrays, axis=None)
 
 
 def unflat(numbers: Floats, *shapes: Sequence[int]) -> list[Floats]:
@@ -96,16 +91,12 @@ class Moments(NamedTuple):
     scatter: Floats
 
     @classmethod
-    def of(cls, values: Floats, log_weights: Floats) -> "Moments":
-        peak = log_weights.max(initial=-math.inf)
-        if peak == -math.inf:
-            return cls(peak, 0.0, np.zeros(len(values)), np.zeros((len(values),) * 2))
-        shares = np.exp(log_weights - peak)
-        shares /= (mass := shares.sum())
-        mean = values @ shares
-        deviations = (values - mean[:, None]) * np.sqrt(shares)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return cls(peak + math.log(mass), float(shares @ shares), mean, deviations @ deviations.T)
+    def of(cls, log_weights: Floats, *values: Floats) -> "Moments":
+        """Of the rows of these arrays together."""
+        deviations = np.ascontiguousarray(np.concatenate(values))
+        mean, shares = np.empty(len(deviations)), np.empty(len(log_weights))
+        log_mass, squares = linear.centre(deviations, np.ascontiguousarray(log_weights), shares, mean)
+        return cls(log_mass, squares, mean, deviations @ deviations.T)
 
     @classmethod
     def pooled(cls, reports: Floats, width: int) -> tuple["Moments", Floats]:
@@ -113,7 +104,7 @@ class Moments(NamedTuple):
         _, mean, scatter, rest = unflat(reports[0], (2,), (width,), (width, width))
         if len(reports) == 1:
             return cls(reports.item(0), reports.item(1), mean, scatter), rest
-        between = cls.of(reports[:, 2 : 2 + width].T, reports[:, 0])
+        between = cls.of(reports[:, 0], reports[:, 2 : 2 + width].T)
         shares = np.exp(reports[:, 0] - max(between.log_mass, -1e300))
         within = (shares @ reports[:, 2 + width : 2 + width + width**2]).reshape(width, width)
         return between._replace(squares=float(shares**2 @ reports[:, 1]), scatter=between.scatter + within), rest
@@ -121,4 +112,4 @@ class Moments(NamedTuple):
     @property
     def cov(self) -> Floats:
         """The unbiased estimate."""
-        return self.scatter / max(1.0 - self.squares, 1e-12)
+        return self.scatter * (1 / max(1.0 - self.squares, 1e-12))

@@ -1,6 +1,7 @@
 """The half of a method that holds particles."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
@@ -52,7 +53,7 @@ class Islands:
         self.held: dict[int, Floats] = {}
         """What an island keeps from one round to the next, within a step."""
         share = settings.particles * len(numbers) // settings.islands
-        self._effort = share * self.carried * self.cost * (1 if dynamics.compiled else 10)
+        self._hands = crew.hands(len(numbers), share * self.carried * self.cost * (1 if dynamics.compiled else 10))
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
         self._stashed: list[Floats] = []
         self._verbs: dict[str, Callable[[Order, Parcels], Report]] = {}
@@ -158,33 +159,38 @@ class Islands:
         self, order: Order, plans: Floats, program: Program | None, purpose: int = 0, only: int | None = None
     ) -> Floats:
         """Select by the plans, run the program if there is one, and return the islands' reports."""
-        store, given, reports = self.store, order.given, np.empty(self._report_shape)
+        reports = np.empty(self._report_shape)
         if plans.shape != self.no_plans.shape:
             raise ClusterError("an order does not fit its islands; run the same release on every machine")
-
-        def work(start: int, stop: int) -> None:
-            space, seed = program.workspace() if program else _NO_PROGRAM, self.settings.seed
-            while True:
-                start, need = sweep.sweep(
-                    store.table, start, stop, plans, reports, seed, order.step, purpose, given,
-                    space.layout, space.work, space.shared, *self.crew.scratch(store.widest),
-                )  # fmt: skip
-                if start == sweep.DONE:
-                    return
-                if need > 0:
-                    store.reserve(start, need)
-                elif program is None:
-                    raise ModelError("a particle's weight is NaN or infinite; check that the model is stable")
-                else:
-                    space.raise_fault()
-                    block = space.work[: program.inputs, : store.sizes[start] + need][:, : space.block]
-                    raise diagnose(program, block, given, self.key(start, order.step, random.MOVE, purpose), -need)
-
-        if only is None:
-            self.crew.share(work, store.sizes, self._effort)
+        if only is not None:
+            self._sweep(order, plans, program, purpose, reports, only, only + 1)
+        elif self._hands == 1:
+            self._sweep(order, plans, program, purpose, reports, 0, len(reports))
         else:
-            work(only, only + 1)
+            work = functools.partial(self._sweep, order, plans, program, purpose, reports)
+            self.crew.share(work, self.store.sizes, self._hands)
         return reports
+
+    def _sweep(
+        self, order: Order, plans: Floats, program: Program | None, purpose: int, reports: Floats, start: int, stop: int
+    ) -> None:
+        store, space = self.store, program.workspace() if program else _NO_PROGRAM
+        while True:
+            spare, line, ends, marks = self.crew.scratch(store.widest)
+            start, need = sweep.sweep(
+                store.table, start, stop, plans, reports, self.settings.seed, order.step, purpose, order.given,
+                space.layout, space.work, space.shared, spare, line, ends, marks,
+            )  # fmt: skip
+            if start == sweep.DONE:
+                return
+            if need > 0:
+                store.reserve(start, need)
+            elif program is None:
+                raise ModelError("a particle's weight is NaN or infinite; check that the model is stable")
+            else:
+                space.raise_fault()
+                block = space.work[: program.inputs, : store.sizes[start] + need][:, : space.block]
+                raise diagnose(program, block, order.given, self.key(start, order.step, random.MOVE, purpose), -need)
 
     def reports(self, order: Order) -> Floats:
         """On the islands as they are."""
@@ -201,15 +207,15 @@ class Islands:
         results: list[Any] = [None] * len(self.store)
 
         def stretch(start: int, stop: int) -> None:
-            with np.errstate(all="ignore"):  # Whatever is not finite is found, and named, where it is used.
-                results[start:stop] = map(work, range(start, stop))
+            results[start:stop] = map(work, range(start, stop))
 
-        self.crew.share(stretch, self.store.sizes, self._effort)
+        self.crew.share(stretch, self.store.sizes, self._hands)
         return results
 
     def each(self, work: Callable[[int], Any]) -> Floats:
         """The same, as the rows of a report."""
-        return np.array(self.for_each(work), dtype=float).reshape(len(self.store), -1)
+        rows = self.for_each(work)
+        return np.asarray(rows if len(rows) > 1 else rows[0], dtype=float).reshape(len(rows), -1)
 
     def sending(self, order: Order, rows: Floats) -> Report:
         """A report that counts its own numbers as interactions, with those that the order added."""
@@ -222,6 +228,11 @@ class Islands:
     def observation(self, order: Order) -> Floats:
         return order.given[self.dynamics.signature.observation_start : self.dynamics.signature.given_width]
 
+    def seen(self, order: Order) -> Any:
+        """An index of the components that were observed. If they all were, it copies nothing."""
+        observation = self.observation(order)
+        return ~np.isnan(observation) if math.isnan(observation @ observation) else slice(None)
+
     def innovations(self, order: Order, expected: Floats) -> Floats:
         """The observation less each column, with angles going the short way round."""
         gaps = self.observation(order)[:, None] - expected
@@ -232,7 +243,7 @@ class Islands:
     def observation_errors(self, place: int, order: Order, purpose: int) -> Floats:
         """A draw of additive noise for each particle, in the components that were observed."""
         states = self.store[place][: self.width]
-        factor = self.toolkit.noise_factor("observation", states, order.given)[~np.isnan(self.observation(order))]
+        factor: Floats = self.toolkit.noise_factor("observation", states, order.given)[self.seen(order)]
         return factor @ random.normals(
             self.key(place, order.step, random.MOVE, purpose), factor.shape[1], states.shape[1]
         )

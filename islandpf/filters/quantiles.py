@@ -64,9 +64,8 @@ class Sorter:
             report = weights.report(values[:1], cloud[-1])
             values[self._angles] = means + wrap(values[self._angles] - means)
             ranks = np.argsort(values, axis=1)
-            with np.errstate(invalid="ignore"):
-                below = np.cumsum(linear[ranks], axis=1)
-                below = np.hstack([np.zeros((len(below), 1)), below / below[:, -1:]])
+            below = np.cumsum(linear[ranks], axis=1)
+            below = np.hstack([np.zeros((len(below), 1)), below / below[:, -1:]])
             # Infinities at both ends give every point a particle at or below it, and one above.
             ends = np.full((len(values), 1), np.inf)
             values = np.hstack([-ends, np.take_along_axis(values, ranks, 1), ends])

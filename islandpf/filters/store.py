@@ -5,9 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from islandpf.arrays import Floats
+from islandpf.arrays import Floats, aligned
 from islandpf.errors import ClusterError
 from islandpf.kernels import sweep, weights
+
+
+def _buffer(rows: int, capacity: int) -> Floats:
+    return aligned(rows, -(-capacity // 8) * 8)
 
 
 class Store:
@@ -17,14 +21,14 @@ class Store:
     """
 
     def __init__(self, numbers: range, rows: int, sizes: Sequence[int]) -> None:
-        self._buffers = [np.zeros((1 + rows, size)) for size in sizes]
+        self._buffers = [_buffer(1 + rows, size) for size in sizes]
         described = [
-            (number, buffer.ctypes.data, 1 + rows, size, size, False)
+            (number, buffer.ctypes.data, *buffer.shape, size, False)
             for number, buffer, size in zip(numbers, self._buffers, sizes, strict=True)
         ]
         self.table = np.array(described, np.int64).reshape(-1, sweep.TABLE_COLUMNS)
         self.sizes = self.table[:, sweep.SIZE]
-        self.widest = max(sizes, default=0)
+        self.widest = max(buffer.shape[1] for buffer in self._buffers)
         """No buffer has room for more particles than this."""
         self._growing = threading.Lock()
 
@@ -77,8 +81,8 @@ class Store:
 
     def _resize(self, place: int, capacity: int) -> None:
         held = self._buffers[place][:, : self.sizes[place]]
-        buffer = self._buffers[place] = np.empty((len(held), capacity))
+        buffer = self._buffers[place] = _buffer(len(held), capacity)
         buffer[:, : held.shape[1]] = held
         with self._growing:
-            self.widest = max(self.widest, capacity)
-        self.table[place, sweep.ADDRESS], self.table[place, sweep.CAPACITY] = buffer.ctypes.data, capacity
+            self.widest = max(self.widest, buffer.shape[1])
+        self.table[place, sweep.ADDRESS], self.table[place, sweep.CAPACITY] = buffer.ctypes.data, buffer.shape[1]

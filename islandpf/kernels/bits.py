@@ -92,7 +92,9 @@ def pointer(builder: Any, address: Any) -> Any:
 @instruction(types.CPointer(types.float64))
 def stack_doubles(builder: Any) -> Any:
     """Room for `STACK_DOUBLES` doubles, until the calling function returns."""
-    return cgutils.alloca_once(builder, DOUBLE, size=STACK_DOUBLES, zfill=False)
+    room = cgutils.alloca_once(builder, DOUBLE, size=STACK_DOUBLES, zfill=False)
+    room.align = 64
+    return room
 
 
 @instruction(types.int64, *[types.int64] * 6)

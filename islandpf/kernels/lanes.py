@@ -7,6 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import models, register_model
 
 from islandpf.kernels.bits import DOUBLE, WORD, call_llvm, instruction
@@ -56,11 +57,19 @@ def repeat(builder: Any, value: Any) -> Any:
 @instruction(_lanes, types.float64[::1], types.int64, types.float64)
 def load(builder: Any, array: Any, start: Any, fill: Any) -> Any:
     """`array[start : start + 8]`, with `fill` in the lanes beyond the array's end."""
-    length = builder.extract_value(array, _LENGTH)
-    lane_numbers = ir.Constant(ir.VectorType(WORD, WIDTH), list(range(WIDTH)))
-    inside = builder.icmp_signed("<", lane_numbers, _repeat(builder, builder.sub(length, start)))
-    name, address = f"llvm.masked.load.v{WIDTH}f64.p0", _address(builder, array, start)
-    return call_llvm(builder, name, _VECTOR, address, _LANE(8), inside, _repeat(builder, fill))
+    left, address = builder.sub(builder.extract_value(array, _LENGTH), start), _address(builder, array, start)
+    result = cgutils.alloca_once(builder, _VECTOR)
+    with builder.if_else(builder.icmp_signed(">=", left, WORD(WIDTH)), likely=True) as (whole, partial):
+        with whole:
+            builder.store(builder.load(address, align=8), result)
+        with partial:
+            lane_numbers = ir.Constant(ir.VectorType(WORD, WIDTH), list(range(WIDTH)))
+            inside, name = (
+                builder.icmp_signed("<", lane_numbers, _repeat(builder, left)),
+                f"llvm.masked.load.v{WIDTH}f64.p0",
+            )
+            builder.store(call_llvm(builder, name, _VECTOR, address, _LANE(8), inside, _repeat(builder, fill)), result)
+    return builder.load(result)
 
 
 @instruction(_lanes, types.float64[::1], types.int64)
@@ -79,6 +88,12 @@ def add(builder: Any, a: Any, b: Any) -> Any:
 def multiply(builder: Any, a: Any, b: Any) -> Any:
     """a b."""
     return builder.fmul(a, b)
+
+
+@instruction(_lanes, _lanes, _lanes, _lanes)
+def add_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a b, rounded once."""
+    return call_llvm(builder, f"llvm.fma.v{WIDTH}f64", _VECTOR, a, b, total)
 
 
 @instruction(_lanes, _lanes, _lanes)

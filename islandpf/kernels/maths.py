@@ -35,10 +35,14 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> tup
 
 
 _EXP = _economised([1 / math.factorial(k) for k in range(14)], -_LN2 / 2, _LN2 / 2, 12)
-_EXP2 = _economised([_LN2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 8)
-_ATANH = _economised([2 / (2 * k + 1) for k in range(11)], 0, 0.0295, 8)
-_SIN = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(9)], 0, 0.617, 7)
-_COS = _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, 8)
+_ATANH, _ROUGH_ATANH = (_economised([2 / (2 * k + 1) for k in range(11)], 0, 0.0295, terms) for terms in (8, 5))
+_SIN, _ROUGH_SIN = (
+    _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(9)], 0, 0.617, terms) for terms in (7, 5)
+)
+_COS, _ROUGH_COS = (
+    _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, terms) for terms in (8, 6)
+)
+_EXP2 = _economised([_LN2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 6)
 
 LARGEST_ANGLE = 2.0**46
 """sin, cos and tan give NaN beyond this, where neighbouring doubles are a degree apart."""
@@ -69,29 +73,35 @@ def weight(log_weight: float) -> float:
 
 
 @inline
-def rough_exp2(x: float) -> float:
-    """2^x within 10^-9, for a finite x <= 1000. It is never less than 2^-1000."""
-    x = choose(x > -1000.0, x, -1000.0)
-    rounded = x + _ROUNDER
-    return float(as_float(wrapping_add(as_bits(polynomial(x - (rounded - _ROUNDER), _EXP2)), as_bits(rounded) << 52)))
+def plus_exp2(total: float, x: float) -> float:
+    """total + 2^x, the power within 3 10^-7 of itself, for |x| <= 1000."""
+    rounded = x + (_ROUNDER + 1023)  # With the exponent's bias, so that a shift alone makes the power of 2.
+    fraction = x - (rounded - (_ROUNDER + 1023))
+    return float(fma(polynomial(fraction, _EXP2), as_float(as_bits(rounded) << 52), total))
 
 
 @inline
-def log_of_normal(x: float, offset: float) -> float:
+def _log_of_normal(x: float, offset: float, series: tuple[float, ...]) -> float:
     """log(x 2^offset) for a finite x >= 2^-1022: with x = 2^k m and m near 1, log m = 2 atanh s."""
     bits = as_bits(x)
     power = (bits - _SQRT_HALF_BITS) >> 52
     m = as_float(bits - (power << 52))
-    k = as_float(power + _ROUNDER_BITS) - _ROUNDER + offset
+    k = as_float(power + _ROUNDER_BITS) - (_ROUNDER - offset)
     s = (m - 1.0) / (m + 1.0)
-    return float(fma(k, _LN2, fma(s, polynomial(s * s, _ATANH), k * _LN2_REST)))
+    return float(fma(k, _LN2, s * polynomial(s * s, series)))
+
+
+@inline
+def log_of_draw(x: float) -> float:
+    """The logarithm of a uniform draw, within 10^-11."""
+    return _log_of_normal(x, 0.0, _ROUGH_ATANH)
 
 
 @inline
 def log(x: float) -> float:
     """The natural logarithm."""
     tiny = x < 2.0**-1022
-    result = log_of_normal(x * choose(tiny, 2.0**54, 1.0), choose(tiny, -54.0, 0.0))
+    result = _log_of_normal(x * choose(tiny, 2.0**54, 1.0), choose(tiny, -54.0, 0.0), _ATANH)
     result = choose(x < math.inf, result, x)
     return float(choose(x > 0.0, result, choose(x == 0.0, -math.inf, math.nan)))
 
@@ -116,10 +126,9 @@ def _rotate(r: float, quarters: int) -> tuple[float, float]:
 
 
 @inline
-def sin_cos_of_turn(turn: float) -> tuple[float, float]:
-    """Sine and cosine of 2 pi turn, whose range reduction is exact."""
-    rounded = fma(turn, 4.0, _ROUNDER)
-    return _rotate(fma(turn, 4.0, _ROUNDER - rounded) * _HALF_PI, as_bits(rounded))
+def sin_cos_of_draw(r: float) -> tuple[float, float]:
+    """Within 10^-11, for |r| <= pi / 4."""
+    return r * polynomial(r * r, _ROUGH_SIN), polynomial(r * r, _ROUGH_COS)
 
 
 @inline

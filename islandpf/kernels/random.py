@@ -12,7 +12,9 @@ from islandpf.arrays import Floats
 from islandpf.kernels import maths
 from islandpf.kernels.bits import (
     STACK_DOUBLES,
+    as_bits,
     as_float,
+    fma,
     shift_down,
     stack_doubles,
     wrapping_add,
@@ -54,16 +56,20 @@ def uniform(key: int, counter: int) -> float:
 
 
 @inline
-def _box_muller(log_draw: float, draw: float) -> tuple[float, float]:
-    radius = math.sqrt(-2.0 * log_draw)
-    sine, cosine = maths.sin_cos_of_turn(draw)
-    return radius * sine, radius * cosine
+def _box_muller(log_draw: float, bits: int) -> tuple[float, float]:
+    """The high bits give an angle within the first quadrant, and the two lowest give the signs.
+
+    At pi/4 + r, the cosine and sine are (cos r -+ sin r) / sqrt 2, which needs no range reduction.
+    """
+    sine, cosine = maths.sin_cos_of_draw(fma(as_float(shift_down(bits, 12) | _ONE_BITS), math.pi / 2, -0.75 * math.pi))
+    radius = as_bits(math.sqrt(-log_draw))
+    return as_float(radius ^ (bits << 63)) * (cosine - sine), as_float(radius ^ ((bits & 2) << 62)) * (cosine + sine)
 
 
 @inline
 def normal(key: int, counter: int) -> float:
     """One standard normal draw, which uses up two counters."""
-    return _box_muller(maths.log_of_normal(uniform(key, counter), 0.0), uniform(key, counter + 1))[0]
+    return _box_muller(maths.log_of_draw(uniform(key, counter)), derive(key, counter + 1))[0]
 
 
 @helper
@@ -74,11 +80,12 @@ def _fill_normals(out: Floats, key: int, first: int) -> None:
         some = out[start : start + 2 * STACK_DOUBLES]
         pairs, counter = len(some) // 2, first + start
         for pair in range(pairs):
-            radii[pair], turns[pair] = uniform(key, counter + 2 * pair), uniform(key, counter + 2 * pair + 1)
+            radii[pair] = uniform(key, counter + 2 * pair)
+            turns[pair] = as_float(derive(key, counter + 2 * pair + 1))
         for pair in range(pairs):
-            radii[pair] = maths.log_of_normal(radii[pair], 0.0)
+            radii[pair] = maths.log_of_draw(radii[pair])
         for pair in range(pairs):
-            some[2 * pair], some[2 * pair + 1] = _box_muller(radii[pair], turns[pair])
+            some[2 * pair], some[2 * pair + 1] = _box_muller(radii[pair], as_bits(turns[pair]))
 
 
 @helper

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from islandpf.arrays import Floats, Indices, Ints
+from islandpf.arrays import Floats, Indices, Ints, aligned
 from islandpf.kernels import lanes, maths
 from islandpf.kernels.jit import helper, inline
 from islandpf.kernels.random import uniform
@@ -38,11 +38,7 @@ class Scratch(NamedTuple):
     def holding(cls, particles: int) -> "Scratch":
         """Space for islands of up to this size."""
         length = particles + lanes.WIDTH
-        return cls(*(np.zeros(length, kind) for kind in (float, np.int64, np.uint32, np.uint32)))
-
-    @property
-    def room(self) -> int:
-        return len(self.spare) - lanes.WIDTH
+        return cls(aligned(1, length)[0], aligned(1, length)[0].view(np.int64), *np.zeros((2, length), np.uint32))
 
 
 @inline
@@ -96,7 +92,7 @@ def _multinomial(line: Ints, count: int, key: int, scratch: Scratch) -> None:
     for k in range(count + 1):
         points[k] = uniform(key, k)
     for k in range(count + 1):
-        points[k] = maths.log_of_normal(points[k], 0.0)
+        points[k] = maths.log_of_draw(points[k])
     span = 0.0
     for k in range(count + 1):
         span -= points[k]

@@ -31,13 +31,13 @@ def peak_of(log_weights: Floats) -> float:
 
 
 @helper
-def _sums(weights: Floats, values: Floats) -> tuple[float, float, float]:
+def sums(weights: Floats, values: Floats) -> tuple[float, float, float]:
     """Of the weights, of their squares, and of the weighted values."""
     mass, squares, weighted = lanes.repeat(0.0), lanes.repeat(0.0), lanes.repeat(0.0)
     for start in range(0, len(weights), lanes.WIDTH):
         some = lanes.load(weights, start, 0.0)
-        mass, squares = lanes.add(mass, some), lanes.add(squares, lanes.multiply(some, some))
-        weighted = lanes.add(weighted, lanes.multiply(some, lanes.load(values[: len(weights)], start, 0.0)))
+        mass, squares = lanes.add(mass, some), lanes.add_product(squares, some, some)
+        weighted = lanes.add_product(weighted, some, lanes.load(values, start, 0.0))
     return lanes.total(mass), lanes.total(squares), lanes.total(weighted)
 
 
@@ -46,9 +46,9 @@ def _spread(weights: Floats, values: Floats, mean: float) -> float:
     """A second pass, because a single one loses the sd of a state that is far from zero."""
     spread, shift = lanes.repeat(0.0), lanes.repeat(-mean)
     for start in range(0, len(weights), lanes.WIDTH):
-        deviations = lanes.add(lanes.load(values[: len(weights)], start, 0.0), shift)
+        deviations = lanes.add(lanes.load(values, start, 0.0), shift)
         weighted = lanes.multiply(lanes.load(weights, start, 0.0), deviations)
-        spread = lanes.add(spread, lanes.multiply(weighted, deviations))
+        spread = lanes.add_product(spread, weighted, deviations)
     return float(lanes.total(spread))
 
 
@@ -64,9 +64,10 @@ def summarise(rows: Floats, weights: Floats, peak: float, report: Floats) -> Non
     """Write the report on as many of the rows as it has room for."""
     report[SIZE], report[PEAK] = len(weights), peak
     for row in range((len(report) - MOMENTS) // 2):
-        report[MASS], report[SQUARES], weighted = _sums(weights, rows[row])
+        values = rows[row][: len(weights)]
+        report[MASS], report[SQUARES], weighted = sums(weights, values)
         mean = weighted / report[MASS] if report[MASS] else 0.0
-        report[MOMENTS + 2 * row], report[MOMENTS + 2 * row + 1] = mean, _spread(weights, rows[row], mean)
+        report[MOMENTS + 2 * row], report[MOMENTS + 2 * row + 1] = mean, _spread(weights, values, mean)
 
 
 @kernel
@@ -88,7 +89,7 @@ def _finite_spread(values: Floats, finite: Floats, cleaned: Floats) -> tuple[flo
     for i in range(len(values)):
         finite[i] = values[i] > -math.inf
         cleaned[i] = values[i] if values[i] > -math.inf else 0.0
-    count, _, total = _sums(finite, cleaned)
+    count, _, total = sums(finite, cleaned)
     mean = total / max(count, 1.0)
     return count, mean, _spread(finite, cleaned, mean)
 

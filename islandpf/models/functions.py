@@ -47,6 +47,12 @@ def _matmul(left: Any, right: Any) -> Value:
     return Value(a.algebra, term, a.dims[:-1] + b.dims[1:])
 
 
+def _divide(numerator: Any, denominator: Any) -> Any:
+    """Halving is exactly a multiplication, which is much quicker."""
+    halves = type(denominator) is int and denominator in (2, 4, 8)
+    return numerator * (1 / denominator) if halves else apply("divide", numerator, denominator)
+
+
 def _power(base: Any, exponent: Any) -> Any:
     """Square roots and small whole powers stay clear of libm."""
     if isinstance(exponent, int | float):
@@ -129,6 +135,7 @@ FUNCTIONS.update(
     {
         np.matmul: _matmul,
         np.dot: _matmul,
+        np.divide: _divide,
         np.power: _power,
         np.float_power: _power,
         np.positive: lambda x: x,

@@ -13,7 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from islandpf.arrays import Floats
+from islandpf.arrays import Floats, aligned
 from islandpf.kernels import blocks, jit
 from islandpf.models import codegen
 from islandpf.models.algebra import Algebra
@@ -34,9 +34,7 @@ class Workspace:
 
     def __init__(self, layout: Sequence[int], rows: int, pitch: int, shared: Floats) -> None:
         self.layout, self.shared = np.array(layout, np.int64), shared.copy()
-        memory = np.zeros(rows * pitch + 8)
-        skip = -memory.ctypes.data % 64 // 8  # A vector that straddles two cache lines costs double.
-        self.work = memory[skip : skip + rows * pitch].reshape(rows, pitch)
+        self.work = aligned(rows, pitch)
         self.fault: BaseException | None = None
         self.callback: Any = None
 

@@ -1,5 +1,6 @@
 """The names and sizes of what a model holds, observes and is controlled by."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
@@ -58,7 +59,7 @@ def laid_out(variables: Sequence[Variable]) -> Iterator[tuple[Variable, slice]]:
         start += variable.width
 
 
-class Signature(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=True):
     """All that the coordinator needs to know of a model."""
 
     states: Annotated[tuple[Variable, ...], msgspec.Meta(min_length=1, max_length=MAX_COMPONENTS)]
@@ -72,20 +73,20 @@ class Signature(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """Those that one of the model's methods gives the laws of."""
         return {"observation": self.observed, "expectations": self.expectations}.get(part, self.states)
 
-    @property
+    @functools.cached_property
     def state_width(self) -> int:
         return width_of(self.states)
 
-    @property
+    @functools.cached_property
     def observed_width(self) -> int:
         return width_of(self.observed)
 
-    @property
+    @functools.cached_property
     def observation_start(self) -> int:
         """Where the observation lies among a step's numbers."""
         return INPUTS + len(self.inputs)
 
-    @property
+    @functools.cached_property
     def given_width(self) -> int:
         """How many numbers a step has."""
         return self.observation_start + self.observed_width

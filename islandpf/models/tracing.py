@@ -36,6 +36,14 @@ def understand(model: Model) -> tuple[Dynamics, str | None]:
     return TracedDynamics(blueprint), None
 
 
+def retraced(model: Model) -> Dynamics:
+    """The same, in half the time, for a model that compiled with other values of its parameters."""
+    try:
+        return TracedDynamics(trace(model))
+    except (Untraceable, ModelError):
+        return probe(model)
+
+
 def trace(model: Model) -> Blueprint:
     """Record the model's three methods."""
 

@@ -6,6 +6,7 @@ in row order. A large array has nil for its bytes, and follows in frames of its 
 
 import functools
 import math
+import operator
 import threading
 import typing
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,7 @@ VERSION = 1
 MAX_FRAME = 32 << 20
 
 _PREFIX = b"IPF" + bytes([VERSION])
+_DOUBLES = np.dtype("<f8")
 _INLINE = 8192
 _Kind = TypeVar("_Kind")
 
@@ -48,22 +50,21 @@ def _pack_array(array: Any) -> Any:
     if not isinstance(array, np.ndarray):
         raise NotImplementedError(f"a {type(array).__name__} cannot be sent")
     if array.nbytes <= _INLINE:
-        return array.shape, array.astype("<f8", copy=False).tobytes()
-    data = np.ascontiguousarray(array, "<f8").reshape(-1).view(np.uint8).data
+        return array.shape, array.astype(_DOUBLES, copy=False).tobytes()
+    data = np.ascontiguousarray(array, _DOUBLES).reshape(-1).view(np.uint8).data
     _attached.outgoing.extend(data[start : start + MAX_FRAME] for start in range(0, len(data), MAX_FRAME))
     return array.shape, None
 
 
 def _unpack_array(kind: Any, packed: Any) -> Any:
     shape, data = packed
-    if len(shape) not in (1, 2) or not all(type(length) is int and 0 <= length < 2**32 for length in shape):
+    if len(shape) not in (1, 2) or min(shape) < 0:
         raise ValueError("an array's shape is one or two lengths")
     if data is None:
-        count = math.ceil(8 * math.prod(shape) / MAX_FRAME)
+        count = math.ceil(8 * math.prod(map(operator.index, shape)) / MAX_FRAME)
         data = bytearray().join(frame for _, frame in zip(range(count), _attached.incoming, strict=False))
-    elif isinstance(data, bytes):
-        data = bytearray(data)  # numba compiles anew for an array that is read-only.
-    return np.frombuffer(data, "<f8").reshape(shape)
+    # A copy, since numba would compile anew for an array that is read-only.
+    return np.frombuffer(bytearray(data) if type(data) is bytes else data, _DOUBLES).reshape(shape)
 
 
 _encoder = msgspec.msgpack.Encoder(enc_hook=_pack_array)
@@ -105,7 +106,7 @@ class Decoder(Generic[_Kind]):
         _attached.incoming = iter(frames[1:])
         try:
             return typing.cast(_Kind, self._decoder.decode(head[4:]))
-        except (msgspec.DecodeError, ValueError, RecursionError) as fault:
+        except (msgspec.DecodeError, ValueError, OverflowError, RecursionError) as fault:
             raise Malformed(f"malformed message: {fault!s:.300}") from None
         finally:
             _attached.incoming = iter(())

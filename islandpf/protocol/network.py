@@ -12,7 +12,11 @@ from islandpf.protocol.keys import Key
 
 Socket = zmq.Socket[bytes]
 
+TICK = 0.2
+"""Seconds between a process's looks at the clock."""
+
 _OPTIONS = {
+    zmq.RCVTIMEO: int(1000 * TICK),
     zmq.LINGER: 0,
     zmq.MAXMSGSIZE: MAX_FRAME + 1024,  # Encryption adds a little.
     # After a partition TCP would back off for minutes. These have it give up and connect anew instead.
@@ -114,13 +118,14 @@ def send(socket: Socket, frames: Sequence[Frame]) -> bool:
     return True
 
 
-def receive(socket: Socket) -> list[memoryview]:
-    """The next message's frames, or none. This is twice as quick as `recv_multipart`.
+def receive(socket: Socket, wait: bool = False) -> list[memoryview]:
+    """The next message's frames, or none if it has not come at once or, if we `wait`, within a `TICK`.
 
-    A socket with a key polls as readable when a peer has merely been admitted, so there may be none.
+    Waiting here is quicker than polling first. And a socket with a key polls as readable when a peer has
+    merely been admitted, so even after a poll there may be no message.
     """
     try:
-        frame = socket.recv(_NOW, copy=False)
+        frame = socket.recv(0 if wait else _NOW, copy=False)
     except zmq.Again:
         return []
     frames = [frame.buffer]

@@ -21,12 +21,12 @@ from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, Malformed, OtherVersion, encode
 from islandpf.protocol.link import Link, Unreachable
-from islandpf.protocol.network import Network, Socket, receive, send
+from islandpf.protocol.network import TICK, Network, Socket, receive, send
 from islandpf.worker.tenancy import Tenancy
 
 log = logging.getLogger("islandpf")
 
-_TICK = 0.25
+_DRAIN = 1000  # Messages from peers that one tick takes in, whether or not a round is waiting for them.
 
 _from_coordinator: Decoder[m.ForWorker] = Decoder(m.ForWorker)
 _from_peer: Decoder[m.Delivery] = Decoder(m.Delivery)
@@ -76,7 +76,7 @@ class Worker:
         peers, bound = self._network.listen(zmq.PULL, own._replace(host="0.0.0.0") if everywhere else own)
         return peers, own._replace(port=bound.port)
 
-    @machine.one_blas_thread()
+    @machine.filtering()
     def serve(self) -> None:
         """Returns only by an exception, such as KeyboardInterrupt."""
         stop = threading.Event()
@@ -89,10 +89,12 @@ class Worker:
             while True:
                 if time.monotonic() >= next_tick:
                     self._tick()
-                    next_tick = time.monotonic() + _TICK
-                for ready, _ in poller.poll(int(1000 * _TICK)):
-                    if frames := receive(ready):
-                        self._read(ready, frames)
+                    next_tick = time.monotonic() + TICK
+                if not any(tenancy.waiting for tenancy in self._tenancies.values()):
+                    self._read(self._line, wait=True)
+                    continue
+                for ready, _ in poller.poll(int(1000 * TICK)):
+                    self._read(ready)
         finally:
             stop.set()
             pulse.join()
@@ -104,21 +106,26 @@ class Worker:
         with line:
             line.immediate = True  # Old beats must not pile up while there is no connection.
             line.connect(str(self._coordinator))
-            while not stop.wait(_TICK):
+            while not stop.wait(TICK):
                 send(line, encode(m.Beat(token=self._hello.token)))
 
     def _tick(self) -> None:
         """Hello is repeated, so that a coordinator that restarted or gave us up takes us in again."""
         self._tell(self._hello)
-        if not self._peers.poll(0):
-            for tenancy in self._tenancies.values():
-                if complaint := tenancy.overdue(self._patience):
-                    self._tell(complaint)
+        for _ in range(_DRAIN):
+            if not self._peers.poll(0):
+                break
+            self._read(self._peers)
+        for tenancy in self._tenancies.values():
+            if complaint := tenancy.overdue(self._patience):
+                self._tell(complaint)
 
     def _tell(self, message: m.Message) -> None:
         send(self._line, encode(message))
 
-    def _read(self, ready: Socket, frames: list[memoryview]) -> None:
+    def _read(self, ready: Socket, wait: bool = False) -> None:
+        if not (frames := receive(ready, wait)):
+            return
         try:
             message = (_from_peer if ready is self._peers else _from_coordinator)(frames)
         except Malformed as fault:

@@ -46,6 +46,11 @@ class Tenancy:
         self._sent = 0, 0
         self._since = 0.0
 
+    @property
+    def waiting(self) -> bool:
+        """For particles from other workers."""
+        return self._work is not None
+
     def begin(self, work: Work) -> None:
         self._work, self._sent, self._awaited = work, (0, 0), set()
         if work.order.routes:

@@ -33,7 +33,9 @@ class Own(ipf.Model):
 
 
 def test_the_main_job_on_workers_writes_rows_and_a_summary(tmp_path):
-    done = islandpf("run", *NILE, "--workers", 2, "--exchange", "always", "--summary", tmp_path / "s.json")
+    done = islandpf(
+        "run", *NILE, "--workers", 2, "--method", "bootstrap", "--exchange", "always", "--summary", tmp_path / "s.json"
+    )
     rows, summary = list(csv.DictReader(done.stdout.splitlines())), json.loads((tmp_path / "s.json").read_text())
     assert list(rows[0]) == ["time", "level_mean", "level_sd", "ess", "loglik", "particles"]
     assert (len(rows), rows[-1]["time"], rows[-1]["particles"]) == (100, "1970", "100000")
@@ -41,7 +43,7 @@ def test_the_main_job_on_workers_writes_rows_and_a_summary(tmp_path):
     assert summary.keys() >= {"steps", "seed", "seconds", "peak_imbalance", "method", "particles", "islands"}
     assert summary["traffic"]["interactions"] == 100 * 100_000
     assert min(summary["traffic"][name] for name in ("particles_moved", "wire_bytes", "messages", "rounds")) > 0
-    assert done.stdout == command("run", *NILE, "--exchange", "always").stdout
+    assert done.stdout == command("run", *NILE, "--method", "bootstrap", "--exchange", "always").stdout
 
 
 def test_a_users_model_is_compiled_on_workers_that_lack_its_file(tmp_path, cluster):

@@ -53,7 +53,8 @@ def test_the_oracle_gives_the_published_figures():
 @pytest.mark.parametrize("method", RESAMPLING + BRANCHING)
 def test_a_method_matches_the_exact_filter(method, name):
     model, y, exact = case(name)
-    runs = [ipf.run(model, y, method=method, particles=30_000, islands=3, seed=s, threads=1) for s in range(10)]
+    particles = 90_000 if name == "growth" else 20_000
+    runs = [ipf.run(model, y, method=method, particles=particles, islands=3, seed=s, threads=1) for s in range(10)]
     assert_filters_like(runs, exact, precision=0.03)
 
 

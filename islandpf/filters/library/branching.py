@@ -97,9 +97,8 @@ class BranchingCentre(Centre):
 
 def _pooled_sd(reports: Floats) -> float:
     counts, means, squares = reports.T
-    with np.errstate(over="ignore"):
-        mean = math.fsum(counts / counts.sum() * means)
-        return math.sqrt(sum((squares + counts * (means - mean) ** 2).tolist()) / counts.sum())
+    mean = math.fsum(counts / counts.sum() * means)
+    return math.sqrt(sum((squares + counts * (means - mean) ** 2).tolist()) / counts.sum())
 
 
 class BranchingIslands(Islands):

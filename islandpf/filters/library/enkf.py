@@ -2,7 +2,8 @@
 deterministic square root (Whitaker and Hamill 2002).
 
 Islands send the moments of their members and get back the gain of the whole ensemble. In both variants a
-member becomes x + K (d + e) + c, where d is its innovation and e its perturbation, if it has one.
+member becomes r (x + K (d + e)) + c, where r is the inflation, d its innovation, and e its perturbation
+if it has one.
 """
 
 import functools
@@ -59,7 +60,8 @@ class EnsembleCentre(Centre):
         else:
             gain = _reduced_gain(forecast)
             shift = mean - forecast.mean - gain @ forecast.innovation
-        reports = yield Order("analyse", index, gaussian.flat(given, gain, shift, mean))
+        shift = mean + float(self.settings.options["inflation"]) * (shift - mean)
+        reports = yield Order("analyse", index, gaussian.flat(given, gain, shift))
         self.pool(reports, estimate, forecast.log_likelihood())
 
 
@@ -97,14 +99,17 @@ class EnsembleIslands(Islands):
 
     @verb
     def analyse(self, order: Order, parcels: Parcels) -> Report:
-        shapes = (self.width, len(self.held[0])), (self.width, 1), (self.width, 1)
-        gain, shift, mean, _ = gaussian.unflat(self.added(order), *shapes)
-        options = Rotation.of(self.settings)
+        shapes = (self.width, len(self.held[0])), (self.width, 1)
+        gain, shift, _ = gaussian.unflat(self.added(order), *shapes)
+        inflation, rotate = float(self.settings.options["inflation"]), self.settings.options.get("rotate")
 
         def update(place: int) -> None:
             states = self.store[place][:-1]
-            states[:] = mean + options.inflation * (states + gain @ self.held.pop(place) + (shift - mean))
-            if options.rotate:
+            moved = gain @ self.held.pop(place)
+            moved += states
+            moved *= inflation
+            np.add(moved, shift, out=states)
+            if rotate:
                 _rotate(states, self.key(place, order.step, random.MOVE, 2))
 
         self.for_each(update)

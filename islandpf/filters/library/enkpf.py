@@ -84,7 +84,7 @@ class EnkpfIslands(ResamplingIslands):
         return ()
 
     def _split(self, order: Order) -> tuple[float, Split]:
-        m = int((~np.isnan(self.observation(order))).sum())
+        m = len(self.observation(order)[self.seen(order)])
         g, *matrices, _ = gaussian.unflat(self.added(order), (), (self.width, m), (m, m), (m, m), (self.width, m))
         return float(g), Split(*matrices)
 
@@ -125,7 +125,7 @@ class EnkpfIslands(ResamplingIslands):
         exchanged, (g, split), seen = (
             self.settle(order, parcels),
             self._split(order),
-            ~np.isnan(self.observation(order)),
+            self.seen(order),
         )
 
         def update(place: int) -> None:

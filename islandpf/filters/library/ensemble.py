@@ -14,10 +14,10 @@ from islandpf.models.signature import Signature
 
 def survey(islands: Islands, order: Order, states: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     """An island's report on its forecast states and their innovations, and those innovations."""
-    seen, kit = ~np.isnan(islands.observation(order)), islands.toolkit
+    seen, kit = islands.seen(order), islands.toolkit
     innovations = islands.innovations(order, kit.noiseless("observation", states, order.given))[seen]
     noise = gaussian.restricted(kit.noise_cov("observation", states, order.given), seen)
-    return gaussian.flat(*Moments.of(np.vstack([states, innovations]), log_weights), noise), innovations
+    return gaussian.flat(*Moments.of(log_weights, states, innovations), noise), innovations
 
 
 class Forecast(NamedTuple):
@@ -36,7 +36,10 @@ class Forecast(NamedTuple):
 
     @classmethod
     def of(cls, reports: Floats, signature: Signature, given: Floats) -> "Forecast":
-        d, m = signature.state_width, int((~np.isnan(given[signature.observation_start :])).sum())
+        d, m = (
+            signature.state_width,
+            signature.observed_width - int(np.count_nonzero(np.isnan(given[signature.observation_start :]))),
+        )
         moments, rest = Moments.pooled(reports, d + m)
         cov, noise = moments.cov, rest[: m * m].reshape(m, m)
         predicted = Factor(cov[d:, d:] + noise, gaussian.OBSERVATION)

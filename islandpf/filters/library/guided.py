@@ -26,7 +26,7 @@ class GuidedIslands(ResamplingIslands):
 
     def _matrices(self, order: Order, place: int) -> tuple[Floats, Floats, Floats]:
         """Q, H and R, for the components that were observed."""
-        seen, kit, states = ~np.isnan(self.observation(order)), self.toolkit, self.store[place][:-1]
+        seen, kit, states = self.seen(order), self.toolkit, self.store[place][:-1]
         return (
             kit.noise_cov(arrival(order.step), states, order.given),
             kit.slopes("observation", order.given)[seen],
@@ -38,7 +38,7 @@ class GuidedIslands(ResamplingIslands):
         states, kit = self.store[place][:-1], self.toolkit
         drifted = kit.noiseless(arrival(order.step), states, order.given)
         innovations = self.innovations(order, kit.noiseless("observation", drifted, order.given))
-        innovations = innovations[~np.isnan(self.observation(order))]
+        innovations = innovations[self.seen(order)]
         noise = self.move(place, order) - drifted
         states += gain @ (innovations - slopes @ noise + self.observation_errors(place, order, 1))
         return drifted, innovations

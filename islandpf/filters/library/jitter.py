@@ -14,9 +14,9 @@ def kernel_of(states: Floats, log_weights: Floats, turning: list[int], strength:
     """A square root of the weighted covariance, times `strength` and the bandwidth n^(-1 / (d + 4))."""
     states = states.copy()
     states[turning] = wrap(states[turning] - states[turning][:, [log_weights.argmax()]])
-    moments = gaussian.Moments.of(states, log_weights)
+    moments = gaussian.Moments.of(log_weights, states)
     if moments.squares > 0.99:  # One particle has all the weight, and no spread to go by.
-        moments = gaussian.Moments.of(states, np.zeros(len(log_weights)))
+        moments = gaussian.Moments.of(np.zeros(len(log_weights)), states)
     return gaussian.root(moments.cov) * (strength * math.pow(len(log_weights), -1 / (len(states) + 4)))
 
 

@@ -69,7 +69,6 @@ class KalmanIslands(Islands):
         return mean, slopes @ cov @ slopes.T + noise
 
     @verb
-    @np.errstate(over="ignore", invalid="ignore")
     def update(self, order: Order, parcels: Parcels) -> Report:
         (mean, cov), log_likelihood = self._predict(order), 0.0
         if (seen := ~np.isnan(self.observation(order))).any():

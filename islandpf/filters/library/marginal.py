@@ -123,7 +123,7 @@ class MarginalIslands(Islands):
         if from_q:
             q, key = Factor(cov, _PROPOSAL), self.key(place, order.step, random.MOVE, purpose)
             states = np.hstack([mean + q.lower @ random.normals(key, self.width, from_q), states])
-            log_scale = float(np.log(self._noise.lower.diagonal()).sum())
+            log_scale = self._noise.log_determinant
             odds = q.log_density(states - mean) - self._mixture.log_density(self._noise.whitened(states)) + log_scale
         return states, self.toolkit.log_likelihood(states, order.given), odds
 
@@ -134,7 +134,7 @@ class MarginalIslands(Islands):
     def refit(self, order: Order, parcels: Parcels) -> Report:
         def report(place: int) -> Floats:
             states, fit, odds = self._sample(order, place, self._pilot_size(place), 1.0, 2)
-            return gaussian.flat(*Moments.of(states, fit - odds))
+            return gaussian.flat(*Moments.of(fit - odds, states))
 
         return self.sending(order, self.each(report))
 
@@ -161,8 +161,7 @@ class MarginalIslands(Islands):
 
 def _log_mixed(odds: Floats, share: Floats | float) -> Floats:
     """log(a q / p + 1 - a)."""
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.logaddexp(np.log(share) + odds, np.log(1 - np.asarray(share))))
+    return np.asarray(np.logaddexp(np.log(share) + odds, np.log(1 - np.asarray(share))))
 
 
 def _method(defensive: bool, summary: str) -> Method:

@@ -79,7 +79,6 @@ class Mover:
             terms.append(kit.log_terms("transition", np.vstack([path[back - 1], state]), givens[back - 1], False))
         return np.vstack(terms)
 
-    @np.errstate(invalid="ignore")
     def sweep(self, path: Floats, givens: Floats, power: float, steps: Floats, key: int) -> tuple[Floats, int]:
         """Move every state of the path but its oldest, in place, with the newest likelihood raised to a power.
 

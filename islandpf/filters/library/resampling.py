@@ -38,8 +38,8 @@ class ResamplingCentre(Centre):
         below: float | None = None,
     ) -> None:
         super().__init__(signature, settings)
-        self._rule = settings.particles, settings.resample_below if below is None else below, scheme
-        self._scratch = Scratch.holding(settings.islands), np.zeros(settings.islands)
+        self._scheme, self._below = scheme, settings.resample_below if below is None else below
+        self._scratch, self._shares = Scratch.holding(settings.islands), np.zeros(settings.islands)
         self._sources = np.zeros(settings.islands, np.int64)
 
     def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
@@ -49,16 +49,17 @@ class ResamplingCentre(Centre):
 
     def decide(self, index: int, reports: Floats) -> None:
         """Put in `memory` how the islands that gave these reports, just pooled, are to be resampled."""
-        settings, memory, rule = self.settings, self.memory, self.settings.exchange
+        settings, memory, rule, scales = self.settings, self.memory, self.settings.exchange, self.scales
+        particles, below, scheme = settings.particles, self._below, self._scheme
         memory.routes, memory.exchange = (), rule in ("always", "epsilon")
         if not memory.exchange:
-            ess = planning.plan_apart(reports, self.scales, *self._rule, memory.plans)
-            memory.exchange = rule == "ess" and ess < settings.islands / 2
+            ess = planning.plan_apart(reports, scales, particles, below, scheme, memory.plans)
+            memory.exchange = rule == "ess" and 2 * ess < settings.islands
         if memory.exchange:
             planning.plan_exchange(
-                *(reports, self.scales, *self._rule, rule == "epsilon", settings.seed, index),
-                *(*self._scratch, memory.plans, self._sources),
-            )
+                reports, scales, particles, below, scheme, rule == "epsilon", settings.seed, index,
+                self._scratch, self._shares, memory.plans, self._sources,
+            )  # fmt: skip
             sources = enumerate(self._sources.tolist())
             memory.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)
 
