@@ -10,9 +10,9 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/pytest -q -n 2
 
-# Fresh installs, network namespaces and Docker. A test skips itself where it cannot run.
+# Long recoveries, the experiments, fresh installs, network namespaces and Docker. A test skips itself where it cannot run.
 test-system: .venv/.installed-test
-	$(BIN)/pytest -q -rs -m system
+	$(BIN)/pytest -q -rs -n 2 -m system
 
 lint: .venv/.installed-test .venv/.installed-lint
 	$(BIN)/ruff check .

@@ -40,21 +40,24 @@ def against_peers():
     with Peer("particles") as particles, Peer("smcx") as smcx:
         for name in ("volatility", "cauchy", "range-only", "a user's own"):
             model = Population() if name == "a user's own" else name
-            y = ipf.simulate(model, 100, seed=1)["y"]
-            ask = {"model": name, "y": y, "particles": MILLION}
-            contestants = {
-                1: functools.partial(ours, model, y),
-                "particles": lambda s, ask=ask: particles(seed=s, **ask),
-            }
-            pairs = [(1, "particles")]
+            y = ipf.simulate(model, 100 if name == "volatility" else 40, seed=1)["y"]
+
+            def theirs(peer, name, seed, y=y):
+                return peer(model=name, y=y, particles=MILLION, seed=seed)
+
+            own = "particles, with a Cauchy law by hand" if name == "range-only" else "particles"
+            contestants = {1: functools.partial(ours, model, y), own: functools.partial(theirs, particles, name)}
             if name == "volatility":
-                contestants[2], contestants["smcx"] = (
-                    functools.partial(ours, model, y, threads=2),
-                    lambda s, ask=ask: smcx(seed=s, **ask),
+                contestants |= {
+                    2: functools.partial(ours, model, y, threads=2),
+                    "smcx": functools.partial(theirs, smcx, name),
+                }
+            if name == "cauchy":
+                contestants["particles, with a Cauchy law by hand"] = functools.partial(
+                    theirs, particles, "cauchy, by hand"
                 )
-                pairs += [(2, "particles"), (1, "smcx")]
             answers = in_turns(contestants)
-            for threads, peer in pairs:
+            for threads, peer in [(1, peer) for peer in answers if peer not in (1, 2)] + [(2, own)] * (2 in answers):
                 us, them = _each(answers[threads], y), _each(answers[peer], y)
                 agreement = check_agreement(answers[threads], answers[peer])
                 rows.append([name, threads, f"{us:.2f}", peer, f"{them:.1f}", f"{them / us:.1f}", agreement])

@@ -11,8 +11,13 @@ from particles import distributions as laws
 from particles import state_space_models as models
 
 
+def student(loc=0.0, scale=1.0):
+    """The Cauchy distribution as the library offers it, by way of SciPy."""
+    return laws.Student(df=1.0, loc=loc, scale=scale)
+
+
 class Cauchy(laws.ProbDist):
-    """Its own Student distribution goes through SciPy and is slower, so this gives it its best chance."""
+    """The same by hand, which gives the library its best chance."""
 
     def __init__(self, loc=0.0, scale=1.0):
         self.loc, self.scale = loc, scale
@@ -26,27 +31,29 @@ class Cauchy(laws.ProbDist):
 
 class CauchyWalk(models.StateSpaceModel):
     def PX0(self):
-        return Cauchy()
+        return self.cauchy()
 
     def PX(self, t, xp):
-        return Cauchy(0.95 * xp, 0.3)
+        return self.cauchy(0.95 * xp, 0.3)
 
     def PY(self, t, xp, x):
-        return Cauchy(x)
+        return self.cauchy(x)
 
 
 class RangeOnly(models.StateSpaceModel):
     def PX0(self):
-        return laws.IndepProd(Cauchy(scale=10.0), Cauchy(scale=10.0), laws.Normal(scale=5.0), laws.Normal(scale=5.0))
+        return laws.IndepProd(
+            self.cauchy(scale=10.0), self.cauchy(scale=10.0), laws.Normal(scale=5.0), laws.Normal(scale=5.0)
+        )
 
     def PX(self, t, xp):
         x, z, u, v = xp.T
         return laws.IndepProd(
-            Cauchy(0.5 * x + u, 0.3), Cauchy(0.5 * z + v, 0.3), laws.Normal(0.95 * u), laws.Normal(0.95 * v)
+            self.cauchy(0.5 * x + u, 0.3), self.cauchy(0.5 * z + v, 0.3), laws.Normal(0.95 * u), laws.Normal(0.95 * v)
         )
 
     def PY(self, t, xp, x):
-        return Cauchy(np.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2), 0.1)
+        return self.cauchy(np.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2), 0.1)
 
 
 class Population(models.StateSpaceModel):
@@ -62,8 +69,9 @@ class Population(models.StateSpaceModel):
 
 MODELS = {
     "volatility": models.StochVol(mu=-1.0, rho=0.97, sigma=0.18),
-    "cauchy": CauchyWalk(),
-    "range-only": RangeOnly(),
+    "cauchy": CauchyWalk(cauchy=student),
+    "cauchy, by hand": CauchyWalk(cauchy=Cauchy),
+    "range-only": RangeOnly(cauchy=Cauchy),
     "a user's own": Population(),
 }
 

@@ -50,6 +50,7 @@ def submit(
     reading: ReadingOptions,
     output: OutputOptions,
     stream: Annotated[str | None, Option(metavar="NAME", help="Keep the stream, or go on with it.")] = None,
+    resume: Annotated[bool, Option("--resume", help="DATA starts with the rows that the stream has.")] = False,
     min_workers: Annotated[int, Option(metavar="N", help="Wait for this many workers before starting.")] = 1,
     patience: Annotated[float, Option(metavar="SECONDS", min=1, help="How long to wait for a lost coordinator.")] = 600,
     threads: Annotated[int | None, Option(metavar="N", help="Has no effect: each worker has its own.")] = None,
@@ -63,7 +64,7 @@ def submit(
     settings |= {"time_unit": reading.time_unit}
     with (
         where.connect(patience) as cluster,
-        Filter(model, cluster=cluster, stream=stream, min_workers=min_workers, **settings) as running,
+        Filter(model, cluster=cluster, stream=stream, resume=resume, min_workers=min_workers, **settings) as running,
     ):
         stream_through(running, data, reading.reading(), output)
 

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import threading
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -60,6 +61,9 @@ def worker(
     models: Annotated[list[Path] | None, Option(metavar="FILE", help="Models that cannot be traced.")] = None,
     host: Annotated[str | None, Option("--host", metavar="NAME", help="Where other workers reach this one.")] = None,
     port: Annotated[int, Option(metavar="N", min=0, max=65535, help="For other workers; 0 is any.")] = 0,
+    memory: Annotated[
+        float | None, Option(metavar="GB", min=0, max=1e9, help="For particles. [default: what is free]")
+    ] = None,
     insecure: Insecure = False,
     lifeline: Lifeline = False,
 ) -> None:
@@ -75,7 +79,15 @@ def worker(
 
         known = [kind for file in models or () for kind in classes_in(file).values()]
         with Network(Key.read(key) if key else None, insecure) as network:
-            Worker(network, Address.parse(address), threads, known, host, port).serve()
+            Worker(
+                network,
+                Address.parse(address),
+                threads,
+                known,
+                host,
+                port,
+                None if memory is None else int(memory * 1e9),
+            ).serve()
 
 
 def status(where: ClusterOptions, as_json: Annotated[bool, Option("--json", help="For programs.")] = False) -> None:
@@ -108,7 +120,12 @@ def status(where: ClusterOptions, as_json: Annotated[bool, Option("--json", help
     )
 
 
-def results(stream: Stream, where: ClusterOptions, out: Out = None) -> None:
+def results(
+    stream: Stream,
+    where: ClusterOptions,
+    out: Out = None,
+    set_aside: Annotated[bool, Option("--set-aside", help="The observations set aside after a failure.")] = False,
+) -> None:
     """Write a stream's rows again."""
     import itertools
 
@@ -116,12 +133,16 @@ def results(stream: Stream, where: ClusterOptions, out: Out = None) -> None:
     from islandpf.client.result import Block
 
     with where.connect() as cluster:
-        pages = cluster.pages(stream)
-        first = next(pages)
-        with display.rows_to(out, None, ["time", *first.columns]) as writer:
-            for page in itertools.chain([first], pages):
-                if len(page.rows):
-                    writer.write(Block(page.givens, page.labels, page.rows).times, page.rows)
+        if set_aside:
+            columns, block = cluster.set_aside(stream)
+            blocks: Iterable[Block] = [block]
+        else:
+            pages = cluster.pages(stream)
+            columns = (first := next(pages)).columns
+            blocks = (Block(page.givens, page.labels, page.rows) for page in itertools.chain([first], pages))
+        with display.rows_to(out, None, ["time", *columns]) as writer:
+            for block in blocks:
+                writer.write(block.times if len(block.rows) else [], block.rows)
 
 
 def remove(stream: Stream, where: ClusterOptions) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Self
 
 from islandpf.client.result import Block, Result
+from islandpf.models.model import INPUTS
+from islandpf.models.signature import components
 from islandpf.protocol import addresses
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
@@ -61,6 +63,13 @@ class Cluster:
         *pages, last = self.pages(stream)
         blocks = [Block(page.givens, page.labels, page.rows) for page in pages]
         return Result(last.job, last.columns, blocks, last.totals)
+
+    def set_aside(self, stream: str) -> tuple[tuple[str, ...], Block]:
+        """The names and the values of the inputs and observations that were set aside after a failure."""
+        with contextlib.closing(self.link()) as link:
+            page = link.ask(m.Fetch(stream=stream, first=0, set_aside=True), m.Fetched)
+        names = (*page.job.signature.inputs, *components(page.job.signature.observed))
+        return names, Block(page.givens, page.labels, page.givens[:, INPUTS:])
 
     def remove(self, stream: str) -> None:
         """Delete a stream with its observations, results and checkpoints."""

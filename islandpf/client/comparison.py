@@ -14,7 +14,7 @@ from islandpf.client.filter import Filter, as_model
 from islandpf.client.result import Block, Result
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError, ModelError
-from islandpf.filters.methods import whole, whole_seed
+from islandpf.filters.methods import caution_about_evidence, whole, whole_seed
 from islandpf.kernels import random
 from islandpf.models.model import Model
 from islandpf.tables import sources
@@ -111,6 +111,10 @@ class Contest:
                     len(self.wanted.observed),
                 ):
                     raise InputError("the models must observe as many columns, and take the same control inputs")
+                ours, theirs = list(self.wanted.observed), list(stream.wanted.observed)
+                if any(name in ours and ours[place] != name for place, name in enumerate(theirs)):
+                    raise InputError("the models list their observations in different orders; make them alike")
+            caution_about_evidence(self.leaders[0].job.settings)
             self._cleanup = stack.pop_all()
         moments = [name for name in self.leaders[0].columns if name.endswith(("_mean", "_sd"))]
         self._shared = [name for name in moments if all(name in stream.columns for stream in self.leaders)]

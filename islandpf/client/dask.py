@@ -1,10 +1,12 @@
 """Workers placed by Dask, and so by whatever places Dask's: SLURM, Kubernetes, SSH."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
 
+from islandpf import machine
 from islandpf.client.cluster import Cluster, KeyFile, read_key
 from islandpf.client.launch import Child, ModelFiles, free_address, start_worker, starting
 from islandpf.errors import ClusterError, InputError
@@ -24,7 +26,8 @@ class _Companion(WorkerPlugin):  # type: ignore[misc]
         self._coordinator, self._key, self._models = coordinator, key, models
 
     def setup(self, worker: Any) -> None:
-        self.child = start_worker(self._coordinator, self._key, worker.state.nthreads, self._models)
+        memory = min(worker.memory_manager.memory_limit or math.inf, machine.memory())
+        self.child = start_worker(self._coordinator, self._key, worker.state.nthreads, self._models, memory)
 
     def teardown(self, worker: Any) -> None:
         self.child.close()

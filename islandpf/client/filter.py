@@ -62,6 +62,7 @@ class Filter:
         threads: int | None = None,
         cluster: Cluster | None = None,
         stream: str | None = None,
+        resume: bool = False,
         min_workers: int = 1,
     ) -> None:
         settings = configure(
@@ -80,7 +81,7 @@ class Filter:
         job = Job.of(self.model, dynamics, settings)
         if cluster is not None:
             self._carrier: Carrier = Remote(
-                job, cluster, stream, seed is None, whole("min-workers", min_workers, 1, 4096)
+                job, cluster, stream, seed is None, whole("min-workers", min_workers, 1, 4096), resume
             )
         elif stream is not None:
             raise InputError("a stream with a name lives on a coordinator; pass a cluster too")

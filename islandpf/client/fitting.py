@@ -23,7 +23,7 @@ from islandpf.client.pmmh import Chain, Likelihood, State
 from islandpf.client.priors import Parameter, parameters
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import ModelError
-from islandpf.filters.methods import METHODS, check_applies, configure, whole
+from islandpf.filters.methods import METHODS, caution_about_evidence, check_applies, configure, whole
 from islandpf.models.model import Model
 from islandpf.models.signature import components
 from islandpf.models.tracing import understand
@@ -197,6 +197,7 @@ def fit(
         settings["particles"] = max(FEWEST_PARTICLES, settings.get("islands") or 1)
     chosen_settings = configure(**settings)
     check_applies(dynamics, chosen_settings)
+    caution_about_evidence(chosen_settings)
     wanted = Wanted(dynamics.signature.inputs, components(dynamics.signature.observed))
     with sources.observations(data, wanted, how, times, inputs) as source:
         rows = np.concatenate([batch.rows for batch in source.batches])

@@ -85,9 +85,9 @@ def _checkout() -> list[str]:
     return [str(root)] * (root / "pyproject.toml").exists()
 
 
-def start_worker(coordinator: str, key: Key | None, threads: int, models: ModelFiles) -> Child:
+def start_worker(coordinator: str, key: Key | None, threads: int, models: ModelFiles, memory: float) -> Child:
     files = [word for file in models for word in ("--models", os.fspath(file))]
-    return Child(["worker", coordinator, "--threads", str(threads), *files], key)
+    return Child(["worker", coordinator, "--threads", str(threads), "--memory", str(memory / 1e9), *files], key)
 
 
 def free_address(host: str) -> str:
@@ -141,7 +141,7 @@ def local_cluster(
         cluster.check = check
         for number in range(1 + workers):
             child = (
-                start_worker(address, secret, threads, models)
+                start_worker(address, secret, threads, models, machine.memory() / workers)
                 if number
                 else Child(["coordinator", "--bind", address], secret)
             )

@@ -7,10 +7,13 @@ import secrets
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
-from islandpf.errors import Error, InputError
+from islandpf.errors import Error, InputError, at_row
 from islandpf.filters.centre import Tally
+from islandpf.filters.clock import Clock
 from islandpf.filters.loop import Kind
 from islandpf.filters.orders import NOTHING
 from islandpf.protocol import messages as m
@@ -24,7 +27,9 @@ log = logging.getLogger("islandpf")
 class Remote:
     """Rows go by their numbers, so after a broken connection none is repeated and none is skipped."""
 
-    def __init__(self, job: Job, cluster: Cluster, stream: str | None, any_seed: bool, min_workers: int) -> None:
+    def __init__(
+        self, job: Job, cluster: Cluster, stream: str | None, any_seed: bool, min_workers: int, resume: bool
+    ) -> None:
         if stream is not None and not (0 < len(stream) <= 200 and stream.isprintable()):
             raise InputError("a stream's name must be 1 to 200 printable characters")
         self._cluster, self._link = cluster, cluster.link()
@@ -43,13 +48,17 @@ class Remote:
         except BaseException:
             self._link.close()
             raise
-        self.job, self.columns, self.clock = opened.job, opened.columns, opened.clock
+        self.job, self.columns = opened.job, opened.columns
         self.totals = Totals(Tally(), Wire())
-        self._accepted = self._wanted = opened.clock.count
+        self._accepted = self._had = opened.clock.count
+        self.clock, self._wanted = (Clock(), 0) if resume else (opened.clock, self._had)
         if opened.notice:
             log.warning("%s", opened.notice)
-        if self._accepted:
-            log.info("stream %r goes on after its %s rows", stream, f"{self._accepted:,}")
+        if self._wanted:
+            log.warning(
+                "these rows are added after the %s that stream %r has; to send its data from the start, add --resume",
+                *(f"{self._had:,}", stream),
+            )
 
     def _sync(self, **offer: Any) -> m.Progress:
         sync = m.Sync(stream=self._stream, writer=self._writer, first=self._accepted, wanted=self._wanted, **offer)
@@ -63,8 +72,25 @@ class Remote:
         self._notice = progress.notice
         return progress
 
+    def _recalled(self, givens: Floats) -> Floats:
+        """The results of rows that the stream had already, once they are seen to be the same rows."""
+        first = self._wanted
+        while not len((page := self._link.ask(m.Fetch(stream=self._stream, first=first), m.Fetched)).rows):
+            failure, self._wanted = self._sync().failure, first
+            if failure is not None:
+                raise failure.error()
+        count = min(len(page.rows), len(givens))
+        same = np.asarray(np.isclose(page.givens[:count], givens[:count], 0, 0, equal_nan=True).all(axis=1))
+        if not same[0]:
+            raise InputError(at_row(first + 1, "the stream had another observation here; resume with the same data"))
+        count = count if same.all() else int(same.argmin())
+        self.totals, self._wanted = page.totals, first + count
+        return page.rows[:count]
+
     def filter(self, batch: Batch, givens: Floats) -> Iterator[Floats]:
         first, end = self._wanted, self._wanted + len(givens)
+        while self._wanted < min(end, self._had):
+            yield self._recalled(givens[self._wanted - first :])
         while self._wanted < end:
             offered = slice(self._accepted - first, min(len(givens), self._wanted - first + m.WINDOW))
             progress = self._sync(

@@ -64,13 +64,16 @@ class Checkpoints:
         for old in self._files()[_KEPT:]:
             old.unlink()
 
-    def latest(self) -> Checkpoint | None:
-        """The newest that is whole."""
+    def latest(self, steps: int) -> Checkpoint | None:
+        """The newest that is whole and no further on than the results, which an old copy of the journal may be."""
         if self._frames:
             return _decode(self._frames)
         for path in self._files():
             try:
-                return _decode(list(_frames_in(memoryview(path.read_bytes()))))
+                checkpoint = _decode(list(_frames_in(memoryview(path.read_bytes()))))
+                if checkpoint.bookmark.tally.steps <= steps:
+                    return checkpoint
+                path.unlink()
             except (OSError, Malformed) as fault:
                 log.warning("%s cannot be used (%s); replaying from further back", path.name, fault)
         return None

@@ -1,8 +1,10 @@
 """The coordinator's answers to clients."""
 
+import contextlib
 import logging
+import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,14 +16,18 @@ from islandpf.coordinator.roster import Roster
 from islandpf.coordinator.stream import Stream
 from islandpf.errors import ClusterError, InputError, unknown
 from islandpf.filters.centre import Tally
+from islandpf.filters.loop import Run
 from islandpf.protocol import messages as m
 from islandpf.protocol.traffic import Totals, Wire
 
 log = logging.getLogger("islandpf")
 
 MAX_STREAMS = 256
-ABANDONED_AFTER = 900.0
-"""Seconds after its client has gone, at which a stream is closed on the client's behalf."""
+PARKED_AFTER, REMOVED_AFTER = 900.0, 86_400.0
+"""Seconds without a word from its client, after which a stream frees its workers, and a temporary one goes.
+
+The second is for clients that are no longer connected. One that reconnected while idle looks like that too.
+"""
 
 _GATHER = 0.05  # Results are held back this long while more are coming, to save messages.
 _HOLD = 1.0  # A Sync is answered by then in any case, which shows the client that we are alive.
@@ -35,6 +41,15 @@ class _Client:
     seen: float
     sync: m.Sync | None = None
     notice: str = ""
+
+
+@contextlib.contextmanager
+def _survived() -> Iterator[None]:
+    """A fault of the disk must not stop the other streams. The client hears of it when its next rows are refused."""
+    try:
+        yield
+    except (ClusterError, OSError, sqlite3.Error) as fault:
+        log.debug("%s", fault)
 
 
 class Desk:
@@ -76,7 +91,9 @@ class Desk:
                 return None
             case m.Fetch():
                 stream = self._find(request.stream)
-                givens, labels, rows = stream.ledger.page(request.first)
+                givens, labels, rows = (
+                    stream.ledger.set_aside() if request.set_aside else stream.ledger.page(request.first)
+                )
                 job, totals = stream.job, stream.ledger.totals
                 return m.Fetched(
                     job=job, columns=stream.columns, givens=givens, labels=labels, rows=rows, totals=totals
@@ -91,9 +108,15 @@ class Desk:
         job, stream = request.job.checked(), self.streams.get(request.stream)
         if stream is None:
             if len(self.streams) >= MAX_STREAMS:
+                self._remove_abandoned(PARKED_AFTER)
+            if len(self.streams) >= MAX_STREAMS:
                 raise ClusterError(f"a coordinator keeps {MAX_STREAMS} streams; free one with `islandpf remove`")
-            totals = Totals(Tally(), Wire())
-            stream = self._add(self._journal.create(request.stream, job, request.temporary, request.writer, totals))
+            Run(job.signature, job.settings)  # A job that cannot be run must not reach the journal.
+            entry = self._journal.create(
+                request.stream, job, request.temporary, request.writer, Totals(Tally(), Wire())
+            )
+            stream = self._add(entry)
+            stream.checkpoints.remove()  # Of a stream with this number in a journal that has been deleted.
             notice = stream.reopen(request.min_workers)
             if shortage := stream.shortage():
                 self._remove(stream)
@@ -163,19 +186,28 @@ class Desk:
             gone = m.Failure("cluster", f"stream {stream.entry.name!r} was removed; submit it again from the start")
             self._reply(client.identity, m.Refused(request=client.sync.request, failure=gone))
 
-    def review(self) -> None:
-        """Write results, answer those who have waited long enough, and close what has been abandoned."""
-        for name, stream in list(self.streams.items()):
-            self.update(stream)
-            client = self._clients.get(name)
-            try:
-                stream.ledger.flush()
-                if client is not None and time.monotonic() - client.seen > ABANDONED_AFTER:
+    def _remove_abandoned(self, seconds: float) -> None:
+        for name, client in list(self._clients.items()):
+            if self.streams[name].entry.temporary and time.monotonic() - client.seen > seconds:
+                if self._reply(client.identity, m.Working()):
                     client.seen = time.monotonic()
-                    if not self._reply(client.identity, m.Agreed(request=2**62)):
-                        self._close(stream)
-            except ClusterError as fault:  # The client hears of it when its next rows are refused.
-                log.debug("%s", fault)
+                else:
+                    self._remove(self.streams[name])
+
+    def review(self) -> None:
+        """Write results, answer those who have waited long enough, and put away what has been left alone."""
+        with _survived():
+            self._remove_abandoned(REMOVED_AFTER)
+        for name, stream in self.streams.items():
+            with _survived():
+                self.update(stream)
+                stream.ledger.flush()
+                if (
+                    stream.deployment
+                    and name in self._clients
+                    and time.monotonic() - self._clients[name].seen > PARKED_AFTER
+                ):
+                    stream.park()
 
     def status(self, public: bool) -> m.Status:
         held = [stream.deployment.placement for stream in self.streams.values() if stream.deployment]

@@ -125,6 +125,13 @@ class Journal:
             db.execute(f"INSERT INTO set_aside SELECT stream, step, label, given {which}", (stream, first))
             db.execute(f"DELETE {which}", (stream, first))
 
+    def aside(self, stream: int) -> tuple[Floats, tuple[str, ...]]:
+        """The numbers of the steps that were set aside, end to end, and their labels."""
+        found = self._db.execute(
+            "SELECT given, label FROM set_aside WHERE stream = ? ORDER BY rowid", (stream,)
+        ).fetchall()
+        return np.frombuffer(b"".join(given for given, _ in found), "<f8"), tuple(label for _, label in found)
+
     def last_given(self, stream: int) -> Floats | None:
         query = "SELECT given FROM rows WHERE stream = ? ORDER BY step DESC LIMIT 1"
         found = self._db.execute(query, (stream,)).fetchone()

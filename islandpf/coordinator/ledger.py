@@ -85,6 +85,11 @@ class Ledger:
         steps = range(first, first + len(results))
         return self._journal.givens(self._id, steps), self._journal.labels(self._id, steps), results
 
+    def set_aside(self) -> tuple[Floats, tuple[str, ...], Floats]:
+        """The same for the observations that were set aside, which have no results."""
+        givens, labels = self._journal.aside(self._id)
+        return givens.reshape(-1, self._signature.given_width), labels, np.zeros((0, 0))
+
     def set_aside_rest(self) -> int:
         """Drop the observations that have no result from the stream, and return how many they are."""
         count = self.accepted - self.done

@@ -6,12 +6,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from islandpf.protocol.framing import encode, size_of
-from islandpf.protocol.messages import Hello, Message, Ping, Welcome
+from islandpf.protocol.messages import Failure, Hello, Message, Ping, Welcome
 from islandpf.protocol.network import Socket, send
 
 log = logging.getLogger("islandpf")
 
 MAX_WORKERS = 4096
+
+DEATHS = 3
+"""Of workers on one piece of work, after which that work is taken to be what kills them."""
+KILLS_WORKERS = Failure("cluster", f"{DEATHS} workers died on it; look for a model that crashes, or a lack of memory")
 
 
 @dataclass(eq=False)

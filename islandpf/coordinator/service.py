@@ -46,6 +46,7 @@ class Coordinator:
                     reviewed += elapsed
                     self._roster.review(deaf_for=max(elapsed - 2 * TICK, 0.0))
                     self._desk.review()
+                    self._evaluations.review()
         finally:
             self._desk.close()
 
@@ -65,7 +66,8 @@ class Coordinator:
                 answer = self._desk.serve(identity, message)
         except Exception as fault:  # No message may stop the process.
             log.log(logging.DEBUG if isinstance(fault, Error) else logging.ERROR, "refused a message: %r", fault)
-            answer = m.Refused(failure=m.Failure.of(fault))
+            # A worker ends when it is refused, which one that has joined does not deserve.
+            answer = None if self._roster.find(identity) else m.Refused(failure=m.Failure.of(fault))
         if answer is not None:
             self._reply(identity, msgspec.structs.replace(answer, request=getattr(message, "request", 0)))
 

@@ -17,7 +17,7 @@ from islandpf.coordinator.checkpoints import Checkpoint, Checkpoints
 from islandpf.coordinator.deployment import Deployment, Waits
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.ledger import Ledger
-from islandpf.coordinator.roster import Member, Roster
+from islandpf.coordinator.roster import DEATHS, KILLS_WORKERS, Member, Roster
 from islandpf.errors import ClusterError, Error, at_row
 from islandpf.filters.loop import Run
 from islandpf.filters.methods import bytes_held
@@ -30,6 +30,8 @@ _PACE = 30
 _LEAST_BETWEEN = 0.5
 _GUESSED_BYTES_A_SECOND = 1e8
 _REVIEW_EVERY = 2.0
+_SHUNNED_FOR = 300.0
+"""Seconds for which a stream does without a worker that particles twice failed to reach."""
 
 
 class Stream:
@@ -43,6 +45,8 @@ class Stream:
         self._roster, self._min_workers = roster, 1
         self._life: Waits[None] | None = None
         self._unfit: dict[Member, m.Failure] = {}
+        self._shunned: dict[Member, float] = {}
+        self._deaths = 0
         self._bytes = bytes_held(self.job.signature, self.job.settings)
         self._island_bytes = -(-self._bytes // self.job.settings.islands)
         # A checkpoint passes through this process, in up to three copies.
@@ -62,13 +66,16 @@ class Stream:
         if self.failure is not None and self.failure.kind == "model" and self._filtering is not None:
             first, count = self.ledger.done + 1, self.ledger.set_aside_rest()
             notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
+            notice += " (`islandpf results --set-aside` shows them)"
         self.failure, self._min_workers, self._park = None, min_workers, False
-        self._unfit.clear()
+        self._unfit, self._deaths = {}, 0
         self.request(None)
         return notice
 
     def request(self, errand: m.Errand | None) -> None:
         """Take the errand of the latest Sync, or forget the last one's."""
+        if errand is not None and errand.kind == "particles" and not self._saves:
+            raise ClusterError("the particles are too many to pass through the coordinator; ask for quantiles instead")
         if errand is None or self._errand is None or errand.number != self._errand.number:
             self._errand, self.outcome = errand, None
 
@@ -79,6 +86,7 @@ class Stream:
     def park(self) -> None:
         """Free the workers, once the backlog is done."""
         self._park = True
+        self.request(None)
         self.proceed()
 
     # What workers do.
@@ -98,6 +106,8 @@ class Stream:
                     f"particles from {', '.join(task.senders)} do not reach {member.hello.address}; trying again. "
                     "If it lasts, open that port, or start the worker with --host and --port"
                 )
+                if self._stalls > 1:
+                    self._shunned[member] = time.monotonic() + _SHUNNED_FOR
                 self.halt()
         elif deployment.loading:
             self._unfit[member] = task.failure
@@ -110,6 +120,10 @@ class Stream:
         self._review_at = 0.0
         self._unfit = {member: why for member, why in self._unfit.items() if member in self._roster}
         if self.deployment and not all(member in self._roster for member in self.deployment.placement):
+            died = any(not member.reachable for member in self.deployment.placement)
+            self._deaths += died and self._filtering == self.ledger.done
+            if self._deaths >= DEATHS:
+                self._fail(KILLS_WORKERS)
             self.halt()
         self.proceed()
 
@@ -140,6 +154,8 @@ class Stream:
 
     def _place(self, epoch: int | None = None) -> placement.Placement | None:
         fit = [member for member in self._roster if member not in self._unfit]
+        self._shunned = {member: until for member, until in self._shunned.items() if until > time.monotonic()}
+        fit = [member for member in fit if member not in self._shunned] or fit
         return placement.place(fit, self.job.settings.islands, self._island_bytes, epoch)
 
     def shortage(self) -> Error | None:
@@ -173,7 +189,7 @@ class Stream:
 
     def _live(self, deployment: Deployment) -> Waits[None]:
         """Ends when the islands have been saved, to be parked or placed anew."""
-        ledger, checkpoint = self.ledger, self.checkpoints.latest()
+        ledger, checkpoint = self.ledger, self.checkpoints.latest(self.ledger.done)
         run = Run(self.job.signature, self.job.settings, checkpoint.bookmark if checkpoint else None)
         yield from deployment.load(self.job, checkpoint.clouds if checkpoint else ())
         del checkpoint
@@ -203,7 +219,7 @@ class Stream:
         self._unsaved_seconds += seconds
         self.ledger.totals.seconds += seconds
         if run.tally.steps > self.ledger.done:
-            self.notice, self._stalls = "", 0
+            self.notice, self._stalls, self._deaths = "", 0, 0
         self.ledger.note(run.tally, result)
 
     def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Waits[Floats]:

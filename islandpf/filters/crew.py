@@ -49,24 +49,33 @@ class Crew:
         return max(min(self.threads, islands, effort // _WORTH_A_THREAD), 1)
 
     def share(self, work: Callable[[int, int], None], sizes: Ints, hands: int) -> None:
-        """Call `work(start, stop)` on stretches of islands of about equal total size.
+        """Call `work(start, stop)` on stretches of islands, each thread taking the next when it is free.
 
-        Of several failures, the first island's is raised.
+        The stretches shrink, so that the threads end together. Of several failures, the first island's is raised.
         """
         if hands == 1 or self._helpers is None:
             work(0, len(sizes))
             return
-        ends = np.cumsum(sizes)
-        cuts = np.searchsorted(ends - sizes / 2, np.arange(1, hands) * (ends[-1] / hands)).tolist()
-        mine, *others = itertools.pairwise([0, *cuts, len(sizes)])
-        helping = [self._helpers.submit(work, *stretch) for stretch in others]
+        ends, shares = np.cumsum(sizes), 1 - (1 - 0.7 / hands) ** np.arange(1, 4 * hands)
+        cuts = np.searchsorted(ends - sizes / 2, shares * ends[-1]).tolist()
+        stretches, failures = iter(list(itertools.pairwise(sorted({0, *cuts, len(sizes)})))), dict[int, Exception]()
+
+        def take_turns() -> None:
+            for start, stop in stretches:
+                try:
+                    work(start, stop)
+                except Exception as failure:
+                    failures[start] = failure
+
+        helping = [self._helpers.submit(take_turns) for _ in range(hands - 1)]
         try:
-            work(*mine)
+            take_turns()
         finally:
             for helper in helping:
-                helper.exception()  # Waits: nobody may be left writing to the islands.
-        for helper in helping:
-            helper.result()
+                if not helper.cancel():
+                    helper.result()  # Nobody may be left writing to the islands.
+        if failures:
+            raise failures[min(failures)]
 
     def close(self) -> None:
         if self._helpers is not None:

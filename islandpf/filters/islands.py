@@ -44,11 +44,14 @@ class Islands:
     cost: ClassVar[int] = 1
     """Of a step for one particle, beside the bootstrap filter's. It decides when threads pay."""
 
+    grows: ClassVar[bool] = False
+    """Whether islands change their sizes."""
+
     def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> None:
         self.dynamics, self.settings, self.numbers, self.crew = dynamics, settings, numbers, crew
         self.toolkit, self.width = Toolkit(dynamics), dynamics.signature.state_width
         self.carried = self.rows_carried(dynamics.signature, settings)
-        self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers])
+        self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers], self.grows)
         self.no_plans = np.zeros((len(numbers), selection.PLAN_COLUMNS))
         self.held: dict[int, Floats] = {}
         """What an island keeps from one round to the next, within a step."""

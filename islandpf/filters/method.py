@@ -12,7 +12,6 @@ from islandpf.filters.needs import Need
 from islandpf.filters.settings import MAX_PARTICLES, Settings
 from islandpf.models.signature import Signature
 
-Positive = Annotated[float, msgspec.Meta(gt=0, le=1e300)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
 Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
@@ -36,6 +35,8 @@ class Method:
     exchanges: tuple[str, ...] = ("never",)
     """The rules for exchange between islands. The first is the default."""
     needs: tuple[Need, ...] = ()
+    unbiased: bool = True
+    """Whether its likelihood is, for every model that it takes."""
     smooths: bool = False
     """Whether it takes a lag."""
     particles: int = 100_000

@@ -1,5 +1,6 @@
 """The table of methods, and the one place where settings are checked."""
 
+import logging
 import math
 import operator
 import secrets
@@ -37,7 +38,7 @@ from islandpf.filters.settings import (
     Settings,
 )
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.signature import MAX_COMPONENTS, Signature
+from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature
 from islandpf.models.structure import form_of
 
 METHODS: dict[str, Method] = {
@@ -185,5 +186,12 @@ def check_applies(dynamics: Dynamics, settings: Settings) -> None:
         raise ModelError(f"method {settings.method} needs {lack}; these methods would work: {others}")
     if settings.lag * dynamics.signature.state_width > MAX_COMPONENTS:
         raise InputError(f"a particle's history holds at most {MAX_COMPONENTS:,} numbers; use a shorter lag")
-    if settings.options.get("jitter") and not form_of(dynamics, "transition").continuous:
+    if settings.options.get("jitter") and not all(form_of(dynamics, part).continuous for part in PARTS[:2]):
         raise ModelError("jitter would take a state that is a count or a category off its values; leave it out")
+
+
+def caution_about_evidence(settings: Settings) -> None:
+    """For those who draw conclusions from the likelihood."""
+    if settings.options.get("jitter") or not METHODS[settings.method].unbiased:
+        culprit = "jitter" if settings.options.get("jitter") else f"method {settings.method}"
+        logging.getLogger("islandpf").warning("with %s the likelihood is approximate, and so is this result", culprit)

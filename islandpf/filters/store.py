@@ -20,8 +20,10 @@ class Store:
     Islands are addressed by their place here, from 0. `table` describes them to the kernels.
     """
 
-    def __init__(self, numbers: range, rows: int, sizes: Sequence[int]) -> None:
-        self._buffers = [_buffer(1 + rows, size) for size in sizes]
+    def __init__(self, numbers: range, rows: int, sizes: Sequence[int], grows: bool) -> None:
+        # One allocation gets huge pages, but cannot be given back island by island.
+        slab = None if grows else _buffer((1 + rows) * len(sizes), max(sizes))
+        self._buffers = [_buffer(1 + rows, size) for size in sizes] if slab is None else np.split(slab, len(sizes))
         described = [
             (number, buffer.ctypes.data, *buffer.shape, size, False)
             for number, buffer, size in zip(numbers, self._buffers, sizes, strict=True)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.errors import ModelError
 from islandpf.models.algebra import Algebra
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
@@ -96,11 +97,18 @@ class Toolkit:
     def noise_factor(self, part: Part, states: Floats, given: Floats) -> Floats:
         """G such that an additive part's noise is G times standard normals. Any valid states will do."""
 
-        def find() -> Floats:
+        def at(column: int) -> Floats:
             normals = form_of(self.dynamics, part).normals
             kicks = _HUGE * np.eye(normals, normals + 1, 1)
-            values = self.steered(part, np.repeat(states[:, :1], normals + 1, axis=1), kicks, given)
+            values = self.steered(part, np.repeat(states[:, [column]], normals + 1, axis=1), kicks, given)
             return (values[:, 1:] - values[:, :1]) / _HUGE
+
+        def find() -> Floats:
+            factor = at(0)
+            # Without a graph, the model's form was judged from its first row alone.
+            if not self.dynamics.compiled and not np.allclose(factor, at(-1), rtol=1e-9, atol=0):
+                raise ModelError(f"the size of the {part}'s noise depends on the state; use --method systematic")
+            return factor
 
         return self._remembered("factor", part, find)
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from islandpf.arrays import Floats
 from islandpf.kernels import samplers
 from islandpf.kernels.bits import as_bits
@@ -15,9 +17,12 @@ MOST_PREY = 1e15
 
 @kernel
 def lotka_volterra(prey: Floats, predators: Floats, c1: float, c2: float, c3: float, dt: float, draws: Floats) -> None:
-    """Advance each particle in place, event by event. Its uniform draw keys all its others."""
+    """Advance each particle in place, event by event. Its uniform draw keys all its others.
+
+    An ensemble Kalman filter leaves populations between whole numbers, so they are rounded first.
+    """
     for i in range(len(prey)):
-        key, x, y, left = derive(as_bits(draws[i]), 0), prey[i], predators[i], dt
+        key, x, y, left = derive(as_bits(draws[i]), 0), max(np.rint(prey[i]), 0.0), max(np.rint(predators[i]), 0.0), dt
         for event in range(MOST_EVENTS):
             if y == 0.0:
                 # Prey alone would take exponentially many events, but their increase is negative binomial.

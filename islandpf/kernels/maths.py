@@ -1,7 +1,8 @@
 """exp, log, sin, cos and their kin as branch-free polynomials.
 
-A call into libm stops LLVM from vectorising the loop around it; these do not. Each is within 4 ulp of
-the exact value, and treats zeros, subnormals, infinities and NaN as NumPy does.
+A call into libm stops LLVM from vectorising the loop around it; these do not. Those that stand in for
+NumPy's are within 4 ulp of them, and treat zeros, subnormals, infinities and NaN alike. Those for weights and
+draws state their own bounds, which lie far below any Monte Carlo error.
 """
 
 import math
@@ -34,7 +35,9 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> tup
     return (series[0], *rest.tolist())
 
 
-_EXP = _economised([1 / math.factorial(k) for k in range(14)], -_LN2 / 2, _LN2 / 2, 12)
+_EXP, _ROUGH_EXP = (
+    _economised([1 / math.factorial(k) for k in range(14)], -_LN2 / 2, _LN2 / 2, terms) for terms in (12, 9)
+)
 _ATANH, _ROUGH_ATANH = (_economised([2 / (2 * k + 1) for k in range(11)], 0, 0.0295, terms) for terms in (8, 5))
 _SIN, _ROUGH_SIN = (
     _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(9)], 0, 0.617, terms) for terms in (7, 5)
@@ -49,27 +52,23 @@ LARGEST_ANGLE = 2.0**46
 
 
 @inline
-def _split_exp(x: float) -> tuple[int, int]:
-    """e^x = 2^k e^r with |r| <= ln(2) / 2. Return the bits of e^r, and k."""
-    rounded = fma(x, 1 / _LN2, _ROUNDER)
-    k = rounded - _ROUNDER
-    r = fma(k, -_LN2_REST, fma(k, -_LN2, x))
-    return as_bits(polynomial(r, _EXP)), wrapping_add(as_bits(rounded), -_ROUNDER_BITS)
-
-
-@inline
 def exp(x: float) -> float:
-    """e^x. 2^k is applied in two halves, because it may itself lie outside the normal range."""
-    bits, power = _split_exp(choose(x > 710.0, 710.0, choose(x < -746.0, -746.0, x)))
+    """e^x = 2^k e^r with |r| <= ln(2) / 2. 2^k is applied in two halves, since it may lie outside the normal range."""
+    x = choose(x > 710.0, 710.0, choose(x < -746.0, -746.0, x))
+    rounded = fma(x, 1 / _LN2, _ROUNDER)
+    k, power = rounded - _ROUNDER, wrapping_add(as_bits(rounded), 2 * 1023 - _ROUNDER_BITS)
     half = power >> 1
-    return float(choose(x == x, as_float(bits + (half << 52)) * as_float((power - half + 1023) << 52), x))
+    return float(
+        polynomial(fma(k, -_LN2_REST, fma(k, -_LN2, x)), _EXP) * as_float(half << 52) * as_float((power - half) << 52)
+    )
 
 
 @inline
 def weight(log_weight: float) -> float:
-    """A quicker e^x for x <= 700. NaN, and results below 10^-304, become zero."""
-    bits, power = _split_exp(log_weight)
-    return float(choose(log_weight > -700.0, as_float(wrapping_add(bits, power << 52)), 0.0))
+    """e^x within 10^-11, for x <= 700. NaN, and results below 10^-304, become zero."""
+    rounded = fma(log_weight, 1 / _LN2, _ROUNDER)
+    bits = as_bits(polynomial(fma(rounded - _ROUNDER, -_LN2, log_weight), _ROUGH_EXP))
+    return float(choose(log_weight > -700.0, as_float(wrapping_add(bits, as_bits(rounded) << 52)), 0.0))
 
 
 @inline
@@ -93,7 +92,7 @@ def _log_of_normal(x: float, offset: float, series: tuple[float, ...]) -> float:
 
 @inline
 def log_of_draw(x: float) -> float:
-    """The logarithm of a uniform draw, within 10^-11."""
+    """The logarithm of a uniform draw, within 10^-10."""
     return _log_of_normal(x, 0.0, _ROUGH_ATANH)
 
 
@@ -129,6 +128,14 @@ def _rotate(r: float, quarters: int) -> tuple[float, float]:
 def sin_cos_of_draw(r: float) -> tuple[float, float]:
     """Within 10^-11, for |r| <= pi / 4."""
     return r * polynomial(r * r, _ROUGH_SIN), polynomial(r * r, _ROUGH_COS)
+
+
+@inline
+def cauchy(draw: float) -> float:
+    """tan(pi (draw - 1/2)), within 10^-10, for a uniform draw. Its range reduction is exact."""
+    quarters = (fma(draw, 2.0, -1.0) + _ROUNDER) - _ROUNDER
+    sine, cosine = sin_cos_of_draw((fma(draw, 2.0, -1.0) - quarters) * _HALF_PI)
+    return float(choose(quarters == 0.0, sine, -cosine) / choose(quarters == 0.0, cosine, sine))
 
 
 @inline

@@ -85,18 +85,20 @@ def report(rows: Floats, log_weights: Floats, weights: Floats | None = None) -> 
 
 
 @kernel
-def _finite_spread(values: Floats, finite: Floats, cleaned: Floats) -> tuple[float, float, float]:
-    for i in range(len(values)):
-        finite[i] = values[i] > -math.inf
-        cleaned[i] = values[i] if values[i] > -math.inf else 0.0
-    count, _, total = sums(finite, cleaned)
-    mean = total / max(count, 1.0)
-    return count, mean, _spread(finite, cleaned, mean)
-
-
-def spread_of(log_weights: Floats) -> tuple[float, float, float]:
+def spread_of(log_weights: Floats, spare: Floats) -> tuple[float, float, float]:
     """The number, mean and sum of squared deviations of the log-weights that are finite."""
-    return _finite_spread(log_weights, np.empty(len(log_weights)), np.empty(len(log_weights)))
+    finite = spare[: len(log_weights)]
+    for i in range(len(finite)):
+        finite[i] = log_weights[i] > -math.inf
+    floor, total, squares = lanes.repeat(-1e150), lanes.repeat(0.0), lanes.repeat(0.0)
+    for start in range(0, len(finite), lanes.WIDTH):
+        values = lanes.multiply(
+            lanes.load(finite, start, 0.0), lanes.larger(floor, lanes.load(log_weights, start, 0.0))
+        )
+        total, squares = lanes.add(total, values), lanes.add_product(squares, values, values)
+    count = sums(finite, finite)[0]
+    mean = lanes.total(total) / max(count, 1.0)
+    return count, mean, max(lanes.total(squares) - count * mean * mean, 0.0)
 
 
 @kernel

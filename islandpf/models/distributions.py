@@ -13,7 +13,7 @@ import numpy as np
 
 from islandpf.models.algebra import Algebra, Noise
 from islandpf.models.functions import cholesky, solve_lower, wrap
-from islandpf.models.values import Shape, apply, draw, lift
+from islandpf.models.values import Shape, apply, constant, draw, lift
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 
@@ -165,7 +165,7 @@ class MvNormal(Distribution):
     def log_terms(self, y: Any) -> Any:
         """A missing component is made independent of the others, and its own term is left out."""
         seen = ~np.isnan(y)
-        cov = np.where(np.outer(seen, seen), self.cov, np.eye(len(y)).tolist())
+        cov = np.where(np.outer(seen, seen), self.cov, constant(y.algebra, np.eye(len(y))))
         return np.where(seen, self._conditionals(np.where(seen, y - self.mean, 0.0), cov), 0.0)
 
 
@@ -194,7 +194,7 @@ class Cauchy(Distribution):
     scales = ("scale",)
 
     def sample(self) -> Any:
-        return self.loc + self.scale * np.tan(np.pi * (self._draw("uniform") - 0.5))
+        return self.loc + self.scale * apply("cauchy", self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
         z = _standard(y, self.loc, self.scale)
@@ -217,8 +217,8 @@ class StudentT(Distribution):
 
     def log_densities(self, y: Any) -> Any:
         z, half = _standard(y, self.loc, self.scale), 0.5 * self.df
-        constant = apply("log_gamma", half + 0.5) - apply("log_gamma", half) - 0.5 * np.log(np.pi * self.df)
-        return constant - np.log(self.scale) - (half + 0.5) * np.log1p(z * z * np.reciprocal(self.df))
+        level = apply("log_gamma", half + 0.5) - apply("log_gamma", half) - 0.5 * np.log(np.pi * self.df)
+        return level - np.log(self.scale) - (half + 0.5) * np.log1p(z * z * np.reciprocal(self.df))
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ def ask(
     def find(name: str) -> Any:
         if name not in values:
             raise ModelError(f"{part} reads x.{name}, but the states in initial are: {', '.join(values)}")
-        return for_user(values[name])
+        return for_user(values[name].copy())
 
     try:
         with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from islandpf.models.algebra import Untraceable
-from islandpf.models.values import FUNCTIONS, Value, algebra_of, apply, joined, lift, lift_all
+from islandpf.models.values import FUNCTIONS, Value, algebra_of, apply, constant, joined, lift, lift_all
 
 
 def lookup(table: Any, index: Any) -> Any:
@@ -73,7 +73,7 @@ def _along(value: Value, axis: int | None) -> Value:
 
 def _sum(value: Value, axis: int | None = None) -> Value:
     parts = _along(value, axis)
-    return _matmul([1.0] * len(parts), parts)
+    return _matmul(constant(parts.algebra, np.ones(len(parts))), parts)
 
 
 def _fold(combine: np.ufunc) -> Callable[..., Any]:
@@ -99,6 +99,20 @@ def _rearrange(arrange: Callable[..., Any]) -> Callable[..., Value]:
         return value.rearranged(lambda indices: arrange(indices, *args, **options))
 
     return rearrange
+
+
+def _both(a: Any, b: Any) -> Any:
+    return np.where(a, b, 0.0) != 0
+
+
+def _either(a: Any, b: Any) -> Any:
+    return np.where(a, 1.0, b) != 0
+
+
+def _norm(value: Value, ord: Any = None, axis: int | None = None) -> Any:
+    if ord is not None and (ord not in (1, 2) or (len(value.dims) > 1 and axis is None)):
+        raise ValueError("np.linalg.norm takes vectors, with an order of 1 or 2")
+    return _sum(abs(value), axis) if ord == 1 else np.sqrt(_sum(value * value, axis))
 
 
 def _outer(left: Any, right: Any) -> Value:
@@ -156,10 +170,12 @@ FUNCTIONS.update(
         np.isfinite: lambda x: abs(x) < math.inf,
         np.logical_not: lambda x: x == 0,
         np.invert: lambda x: x == 0,
-        np.logical_and: lambda a, b: np.where(a, b != 0, 0.0),
-        np.bitwise_and: lambda a, b: np.where(a, b != 0, 0.0),
-        np.logical_or: lambda a, b: np.where(a, 1.0, b != 0),
-        np.bitwise_or: lambda a, b: np.where(a, 1.0, b != 0),
+        np.logical_and: _both,
+        np.bitwise_and: _both,
+        np.logical_or: _either,
+        np.bitwise_or: _either,
+        np.any: lambda x, axis=None: _sum(x != 0, axis) > 0,
+        np.all: lambda x, axis=None: _sum(x == 0, axis) == 0,
         np.where: lambda test, yes, no: apply("where", test, yes, no),
         np.clip: _clip,
         np.round: lambda x, decimals=0: np.rint(x * 10.0**decimals) / 10.0**decimals,
@@ -169,11 +185,13 @@ FUNCTIONS.update(
         np.full_like: lambda x, fill: lift(x.algebra, fill).broadcast_to(x.dims),
         np.sum: _sum,
         np.mean: lambda x, axis=None: _sum(x, axis) / len(_along(x, axis)),
-        np.cumsum: lambda x: _matmul(np.tri(len(_along(x, None))).tolist(), _along(x, None)),
+        np.cumsum: lambda x: _matmul(constant(x.algebra, np.tri(x.width)), _along(x, None)),
         np.prod: _fold(np.multiply),
         np.max: _fold(np.maximum),
         np.min: _fold(np.minimum),
-        np.linalg.norm: lambda x, axis=None: np.sqrt(_sum(x * x, axis)),
+        np.amax: _fold(np.maximum),
+        np.amin: _fold(np.minimum),
+        np.linalg.norm: _norm,
         np.outer: _outer,
         np.diag: _diag,
         **{join: _combine(join) for join in _JOINS},

@@ -59,6 +59,7 @@ ELEMENTWISE = {
     # These call libm, so a loop that holds one is not vectorised.
     **_as_numpy("power", "remainder", "floor_divide", "expm1", "cbrt", "sinh", "cosh", "tanh"),
     **_as_numpy("arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh"),
+    "cauchy": Operation(1, lambda draw: np.tan(np.pi * (draw - 0.5)), "maths.cauchy({0})"),
     "log_gamma": Operation(1, _each(samplers.log_gamma_each), "math.lgamma({0})"),
     "gamma": Operation(2, _each(samplers.gamma_each), "samplers.gamma({0}, {1})"),
     "poisson": Operation(2, _each(samplers.poisson_each), "samplers.poisson({0}, {1})"),

@@ -132,6 +132,7 @@ def _study(dynamics: Dynamics, part: Part) -> Form:
     own_noise = isinstance(algebra, Eager) and algebra.lent_generator
     draws = own_noise or any(algebra.drawn.values())
     sample = unwrapped_sample(stated)
+    counts = isinstance(algebra, Graph) and any(node.op in ("poisson", "binomial") for node in algebra.nodes)
     if isinstance(algebra, Graph):
         nodes = pruned(algebra.nodes, [sample.term])[0]
         additive, steady = _Trait.TANGLED not in _traits(nodes), all(node.op != "given" for node in nodes)
@@ -147,7 +148,7 @@ def _study(dynamics: Dynamics, part: Part) -> Form:
         linear=linear,
         steady=steady,
         density=not (draws or any(isinstance(law, laws.Exactly) for law in stated)),
-        continuous=not any(isinstance(law, _DISCRETE) for law in stated),
+        continuous=not counts and not any(isinstance(law, _DISCRETE) for law in stated),
         independent=not (draws or any(isinstance(law, laws.MvNormal) for law in stated)),
     )
 

@@ -66,7 +66,31 @@ def probe(model: Model) -> PythonDynamics:
         arrays = Eager(state, given)
         return arrays, read(arrays, "state", 0, (len(state),))
 
-    return PythonDynamics(model, _survey(model, begin)[0])
+    dynamics = PythonDynamics(model, _survey(model, begin)[0])
+    _check_particles_apart(dynamics)
+    return dynamics
+
+
+def _check_particles_apart(dynamics: Dynamics) -> None:
+    """On the NumPy path, a call such as np.median(x.v) would quietly take in all the particles at once."""
+    given, half = np.ones(dynamics.signature.given_width), PROBES // 2
+    start = Eager(np.asarray(dynamics.sample("initial", Eager(np.empty((0, PROBES)), given))), given, key=1)
+    first = dynamics.state(start)
+    moved = np.asarray(dynamics.sample("transition", start, first))
+    states = np.where(np.arange(PROBES) % 2, moved, np.asarray(first))  # Either may have no spread.
+    others = np.hstack([states[:, :half], np.repeat(states[:, :1], PROBES - half, axis=1)])
+    for part in ("transition", "observation"):
+        outcomes = []
+        for algebra in (Eager(states, given), Eager(states, given), Eager(others, given)):
+            laws = dynamics.stated_laws(part, algebra, dynamics.state(algebra))
+            outcomes.append(np.asarray(joined([v for law in laws for v in law.arguments.values()]))[:, :half])
+        once, again, beside_others = outcomes
+        repeatable = not algebra.lent_generator and np.array_equal(once, again, equal_nan=True)
+        if repeatable and not np.allclose(once, beside_others, rtol=1e-3, atol=1e-6, equal_nan=True):
+            raise ModelError(
+                f"in {part}, one particle's law depends on the others; states are arrays with the particles on "
+                "their last axis, so give functions such as np.median, np.std and np.sort axis=0"
+            )
 
 
 def _survey(

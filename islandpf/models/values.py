@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from islandpf.errors import ModelError
 from islandpf.models.algebra import Algebra, Noise, Source, Untraceable
 from islandpf.models.operations import ELEMENTWISE
 
@@ -14,6 +15,10 @@ Shape = tuple[int, ...]
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """The NumPy functions that are not single operations; `functions` fills it."""
+
+
+_BITWISE = (np.bitwise_and, np.bitwise_or, np.invert)
+_COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 
 
 class Value(NDArrayOperatorsMixin):
@@ -41,13 +46,15 @@ class Value(NDArrayOperatorsMixin):
     def rearranged(self, arrange: Callable[[Any], Any]) -> "Value":
         """Select or reorder components, by doing the same to an array of their indices."""
         indices = np.asarray(arrange(np.arange(self.width).reshape(self.dims)))
-        return Value(self.algebra, self.algebra.apply("take", [self.term], indices.ravel().tolist()), indices.shape)
+        return type(self)(
+            self.algebra, self.algebra.apply("take", [self.term], indices.ravel().tolist()), indices.shape
+        )
 
     def broadcast_to(self, dims: Shape) -> "Value":
         return self if dims == self.dims else self.rearranged(lambda indices: np.broadcast_to(indices, dims))
 
     def reshape(self, *dims: Any) -> "Value":
-        return Value(self.algebra, self.term, np.empty(self.dims, bool).reshape(*dims).shape)
+        return type(self)(self.algebra, self.term, np.empty(self.dims, bool).reshape(*dims).shape)
 
     def astype(self, dtype: Any) -> Any:
         if self.algebra.count is not None and not self.dims:
@@ -56,17 +63,29 @@ class Value(NDArrayOperatorsMixin):
         return np.trunc(self) if kind in "iu" else self != 0 if kind == "b" else self
 
     def copy(self) -> "Value":
-        return self
+        return type(self)(self.algebra, self.term, self.dims)
 
     def sum(self, axis: int | None = None) -> Any:
         return np.sum(self, axis=axis)
 
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, Truth):
+            raise ModelError("a mask would give each particle a vector of another length; use np.where(mask, a, b)")
         if isinstance(index, Value):
             return FUNCTIONS[np.choose](index, self)
         if not self.dims:
             raise Untraceable("it indexes a scalar state")
         return self.rearranged(lambda indices: indices[index])
+
+    def __setitem__(self, index: Any, thing: Any) -> None:
+        """Unlike NumPy's, a slice that was taken earlier does not change with it."""
+        new = lift(self.algebra, thing)
+        if isinstance(index, Truth):
+            self.term = apply("where", index, new, self).term
+            return
+        indices = np.arange(self.width).reshape(self.dims)
+        indices[index] = self.width + np.arange(new.width).reshape(new.dims)
+        self.term = joined([self, new]).rearranged(lambda _: indices).term
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -89,13 +108,21 @@ class Value(NDArrayOperatorsMixin):
             for index in np.ndindex(self.dims):
                 objects[index] = self[index] if self.dims else self
             return objects
-        return self.algebra.array(self.term).reshape(*self.dims, -1).astype(dtype, copy=False)
+        numbers = self.algebra.array(self.term).reshape(*self.dims, -1)
+        return numbers.astype(dtype or (bool if isinstance(self, Truth) else float), copy=False)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        # `x += y` asks for its result in x. A value never changes, so it gets a new one.
-        if all(isinstance(out, Value) for out in options.get("out", ())):
-            options.pop("out", None)
-        if method == "__call__" and not options:
+        out = options["out"][0] if "out" in options else None
+        if isinstance(out, Value):  # As for `x += y`. A scalar is a number, which is replaced and not changed.
+            result = getattr(ufunc, method)(*inputs, **{key: v for key, v in options.items() if key != "out"})
+            if not out.dims:
+                return result
+            out[...] = result
+            return out
+        on_truths = all(isinstance(thing, Truth) or not isinstance(thing, Value) for thing in inputs)
+        if method == "__call__" and not options and (on_truths or ufunc not in _BITWISE):
+            if ufunc is np.add and all(isinstance(thing, Truth) for thing in inputs):
+                return np.logical_or(*inputs)
             if ufunc in FUNCTIONS:
                 return FUNCTIONS[ufunc](*inputs)
             if ufunc.__name__ in ELEMENTWISE and ufunc is getattr(np, ufunc.__name__, None):
@@ -111,6 +138,12 @@ class Value(NDArrayOperatorsMixin):
         if self.algebra.count is None:
             raise Untraceable(f"it calls {name}, which is not among the compiled operations")
         return function(*_arrays(inputs), **{key: _arrays(value) for key, value in options.items()})
+
+
+class Truth(Value):
+    """The outcome of a comparison. `&`, `|` and `~` compile for these alone."""
+
+    __slots__ = ()
 
 
 def _arrays(thing: Any) -> Any:
@@ -150,7 +183,12 @@ def lift(algebra: Algebra, thing: Any) -> Value:
     numbers = numbers.astype(float)
     if numbers.ndim and numbers.shape[-1] == algebra.count:
         return Value(algebra, numbers.reshape(-1, numbers.shape[-1]), numbers.shape[:-1])
-    return Value(algebra, algebra.constant(numbers.ravel()), numbers.shape)
+    return cast(Value, constant(algebra, numbers))
+
+
+def constant(algebra: Algebra, numbers: Any) -> Any:
+    """Numbers that are the same for all particles, whatever their shape."""
+    return Value(algebra, algebra.constant(np.ravel(numbers).astype(float)), np.shape(numbers))
 
 
 def _is_plain(items: Sequence[Any]) -> bool:
@@ -170,7 +208,7 @@ def apply(op: str, *things: Any) -> Any:
     shapes = {value.dims for value in values} - {()}
     dims = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
     terms = [(value if value.width == 1 else value.broadcast_to(dims)).term for value in values]
-    return Value(values[0].algebra, values[0].algebra.apply(op, terms), dims)
+    return (Truth if op in _COMPARISONS else Value)(values[0].algebra, values[0].algebra.apply(op, terms), dims)
 
 
 def joined(values: Sequence[Value]) -> Value:

@@ -13,7 +13,7 @@ from zmq.utils.monitor import recv_monitor_message
 from islandpf.errors import ClusterError
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode
-from islandpf.protocol.messages import Answer, Refused, Request
+from islandpf.protocol.messages import Answer, Refused, Request, Working
 from islandpf.protocol.network import Network, receive, send
 
 _Expected = TypeVar("_Expected", bound=Answer)
@@ -42,7 +42,7 @@ class Link:
     def __init__(self, network: Network, address: Address, patience: float = PATIENCE) -> None:
         self.address, self.patience, self._network = address, patience, network
         self._requests = itertools.count(1)
-        self._reached = False
+        self._reached, self._heard, self._notice = False, 0.0, ""
         self._connect()
 
     def _connect(self) -> None:
@@ -60,16 +60,16 @@ class Link:
         """The coordinator's answer. A refusal is raised as the error that it carries."""
         number = next(self._requests)
         frames = encode(msgspec.structs.replace(request, request=number))
-        deadline = time.monotonic() + (self.patience if self._reached else FIRST_CONTACT)
+        self._heard = time.monotonic()
         for attempt in itertools.count(1):
             send(self._socket, frames)
-            answer = self._await(number, deadline)
+            answer = self._await(number)
             if answer is not None:
                 break
             rejected = not self._shaken and not self._reached
             self.close()
             self._connect()
-            if time.monotonic() >= deadline:
+            if time.monotonic() >= self._deadline:
                 raise self._unreachable()
             if rejected and attempt >= _REJECTIONS:
                 raise self._rejection()
@@ -83,14 +83,24 @@ class Link:
             raise ClusterError(f"{self.address} answered out of turn; run the same release on every machine")
         return answer
 
-    def _await(self, number: int, deadline: float) -> Answer | None:
+    @property
+    def _deadline(self) -> float:
+        return self._heard + (self.patience if self._reached else FIRST_CONTACT)
+
+    def _await(self, number: int) -> Answer | None:
         """The answer, or None once the connection has broken or been silent too long."""
-        silent = time.monotonic() + min(_SILENCE, 3 * self.patience)
-        while (left := (silent if self._shaken else min(silent, deadline)) - time.monotonic()) > 0:
+        silence = min(_SILENCE, 3 * self.patience)
+        silent = time.monotonic() + silence
+        while (left := (silent if self._shaken else min(silent, self._deadline)) - time.monotonic()) > 0:
             ready = dict(self._poller.poll(int(1000 * left) + 1))
             if self._socket in ready and (frames := receive(self._socket)):
                 answer = _decode(frames)
-                if answer.request in (number, 0):  # A request that could not be read is refused as number 0.
+                if isinstance(answer, Working):
+                    if answer.notice not in ("", self._notice):
+                        log.warning("%s", answer.notice)
+                    self._heard, self._reached, self._notice = time.monotonic(), True, answer.notice
+                    silent = self._heard + silence
+                elif answer.request in (number, 0):  # A request that could not be read is refused as number 0.
                     return answer
             elif self._monitor in ready:
                 if recv_monitor_message(self._monitor)["event"] != zmq.EVENT_HANDSHAKE_SUCCEEDED:
@@ -102,7 +112,7 @@ class Link:
         if self._reached:
             return Unreachable(
                 f"the coordinator at {self.address} has not answered for {self.patience:.0f} s; start it again "
-                "with the same --state, then go on with the same --stream"
+                "with the same --state, then go on with the same --stream and --resume"
             )
         return Unreachable(
             f"no coordinator answers at {self.address}; start one with `islandpf coordinator`, or check the address"

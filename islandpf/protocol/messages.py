@@ -110,6 +110,7 @@ class Close(Call, frozen=True):
 class Fetch(Call, frozen=True):
     stream: Text
     first: Count
+    set_aside: bool = False
 
 
 class Fetched(Call, frozen=True):
@@ -135,6 +136,12 @@ class Evaluate(Call, frozen=True):
 
 class Evaluated(Call, frozen=True):
     loglik: float
+
+
+class Working(Call, frozen=True):
+    """No answer yet, but one will come."""
+
+    notice: str = ""
 
 
 class Agreed(Call, frozen=True):
@@ -222,6 +229,13 @@ class Task(Message, frozen=True, kw_only=True):
     round: Count = 0
 
 
+class Heading(msgspec.Struct, frozen=True):
+    """As much of a task as it takes to say that the rest cannot be read."""
+
+    epoch: Count
+    round: Count = 0
+
+
 class Share(msgspec.Struct, frozen=True, array_like=True):
     start: Count
     stop: Count
@@ -284,6 +298,6 @@ class Delivery(Task, frozen=True):
 
 
 Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Evaluate | Inquire
-Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Agreed | Refused | Status
+Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Working | Agreed | Refused | Status
 ForCoordinator: TypeAlias = Request | Hello | Beat | Goodbye | Done | Waiting | Failed
 ForWorker: TypeAlias = Welcome | Ping | Load | Work | Solo | Save | Drop | Refused

@@ -7,7 +7,7 @@ import secrets
 import socket
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import zmq
@@ -29,6 +29,7 @@ log = logging.getLogger("islandpf")
 _DRAIN = 1000  # Messages from peers that one tick takes in, whether or not a round is waiting for them.
 
 _from_coordinator: Decoder[m.ForWorker] = Decoder(m.ForWorker)
+_heading: Decoder[m.Heading] = Decoder(m.Heading)
 _from_peer: Decoder[m.Delivery] = Decoder(m.Delivery)
 
 
@@ -43,6 +44,7 @@ class Worker:
         models: Sequence[type[Model]] = (),
         host: str | None = None,
         port: int = 0,
+        memory: int | None = None,
     ) -> None:
         self._network, self._coordinator, self._models = network, coordinator, models
         self._crew = Crew(threads)
@@ -52,11 +54,10 @@ class Worker:
             name=f"{socket.gethostname()[:100]}-{os.getpid()}",
             address=str(address),
             threads=self._crew.threads,
-            memory=machine.memory(),
+            memory=machine.memory() if memory is None else memory,
         )
-        self._line = network.dial(zmq.DEALER, coordinator)
         self._tenancies: dict[int, Tenancy] = {}
-        self._patience = 10.0
+        self._patience, self._heard = 10.0, 0.0
 
     def _await_coordinator(self) -> m.Status:
         with contextlib.closing(Link(self._network, self._coordinator)) as link:
@@ -79,28 +80,42 @@ class Worker:
     @machine.filtering()
     def serve(self) -> None:
         """Returns only by an exception, such as KeyboardInterrupt."""
-        stop = threading.Event()
-        pulse = threading.Thread(target=self._beat, args=(self._network.dialler(zmq.DEALER), stop), daemon=True)
-        pulse.start()
-        poller, next_tick = zmq.Poller(), 0.0
-        poller.register(self._line, zmq.POLLIN)
-        poller.register(self._peers, zmq.POLLIN)
         try:
             while True:
-                if time.monotonic() >= next_tick:
-                    self._tick()
-                    next_tick = time.monotonic() + TICK
-                if not any(tenancy.waiting for tenancy in self._tenancies.values()):
-                    self._read(self._line, wait=True)
-                    continue
-                for ready, _ in poller.poll(int(1000 * TICK)):
-                    self._read(ready)
+                with self._connection():
+                    self._attend()
+        finally:
+            self._crew.close()
+
+    @contextlib.contextmanager
+    def _connection(self) -> Iterator[None]:
+        self._line, stop = self._network.dial(zmq.DEALER, self._coordinator), threading.Event()
+        pulse = threading.Thread(target=self._beat, args=(self._network.dialler(zmq.DEALER), stop), daemon=True)
+        pulse.start()
+        try:
+            yield
         finally:
             stop.set()
             pulse.join()
             self._tell(m.Goodbye())
             self._line.close(linger=200)
-            self._crew.close()
+
+    def _attend(self) -> None:
+        """Returns if the coordinator has long been silent: after a failed handshake, ZeroMQ does not try again."""
+        poller, next_tick, self._heard = zmq.Poller(), 0.0, time.monotonic()
+        poller.register(self._line, zmq.POLLIN)
+        poller.register(self._peers, zmq.POLLIN)
+        while True:
+            if time.monotonic() >= next_tick:
+                if time.monotonic() - self._heard > 3 * self._patience and not self._line.poll(0):
+                    return
+                self._tick()
+                next_tick = time.monotonic() + TICK
+            if not any(tenancy.waiting for tenancy in self._tenancies.values()):
+                self._read(self._line, wait=True)
+                continue
+            for ready, _ in poller.poll(int(1000 * TICK)):
+                self._read(ready)
 
     def _beat(self, line: Socket, stop: threading.Event) -> None:
         with line:
@@ -126,12 +141,21 @@ class Worker:
     def _read(self, ready: Socket, wait: bool = False) -> None:
         if not (frames := receive(ready, wait)):
             return
+        if ready is self._line:
+            self._heard = time.monotonic()
         try:
             message = (_from_peer if ready is self._peers else _from_coordinator)(frames)
         except Malformed as fault:
             if ready is self._line and isinstance(fault, OtherVersion):
                 raise
             log.debug("ignored: %s", fault)
+            if ready is self._line:
+                with contextlib.suppress(Malformed):
+                    task, failure = (
+                        _heading(frames),
+                        m.Failure("cluster", f"a worker got a {fault}; match the releases"),
+                    )
+                    self._tell(m.Failed(epoch=task.epoch, round=task.round, failure=failure))
             return
         if isinstance(message, m.Task):
             try:

@@ -99,4 +99,15 @@ def test_a_stream_that_failed_goes_on_from_its_last_good_row(cluster):
         ipf.run("local-level", [*NILE[:3], 1e200, NILE[4]], cluster=cluster, stream="mended", **SETTINGS)
     ipf.run("local-level", NILE[3:9], cluster=cluster, stream="mended", **SETTINGS)
     assert cluster.results("mended").rows.tobytes() == ipf.run("local-level", NILE[:9], **SETTINGS).rows.tobytes()
+    aside = command("results", "mended", "--set-aside", "--to", cluster.address).stdout
+    assert aside == f"time,y\n3,1e+200\n4,{NILE[4]}\n"
     cluster.remove("mended")
+
+
+def test_resuming_repeats_no_row_and_refuses_other_data(cluster):
+    settings, y = SETTINGS | {"cluster": cluster, "stream": "resumed", "resume": True}, np.r_[np.nan, np.tile(NILE, 12)]
+    ipf.run("local-level", y[:1100], **settings)
+    with pytest.raises(ipf.InputError, match="row 8: the stream had another observation"):
+        ipf.run("local-level", np.r_[y[:7], 0], **settings)
+    assert ipf.run("local-level", y, **settings).rows.tobytes() == ipf.run("local-level", y, **SETTINGS).rows.tobytes()
+    cluster.remove("resumed")

@@ -65,6 +65,7 @@ class Fed:
         assert command("results", "fed", "--to", self.site.address).stdout == expected
 
 
+@pytest.mark.system
 @families
 def test_each_kind_of_fault(site, family):
     running = site(state=True, timeout=2).up(3)
@@ -158,6 +159,7 @@ def test_chaos(site, family):
     fed.assert_undisturbed()
 
 
+@pytest.mark.system
 def test_every_method_survives_a_lost_worker_and_a_restart(site):
     """Closing a stream leaves a checkpoint, so all that a method keeps between steps must be in one."""
     running, model = site(state=True).up(2), ipf.load_model("lattice", {"size": 5})

@@ -103,3 +103,28 @@ def test_a_worker_takes_the_host_and_port_that_it_is_given(site):
     assert address in [worker.address for worker in running.joined().status().workers]
     result = ipf.run("local-level", NILE, particles=800, islands=8, exchange="always", cluster=running.cluster)
     assert result.traffic.messages > 4 * result.traffic.rounds
+
+
+@pytest.mark.system
+def test_a_model_that_crashes_its_workers_does_not_get_them_all(site):
+    running = site().up(0)
+    for _ in range(4):
+        running.start_worker("--models", black_boxes.__file__)
+    with pytest.raises(ipf.ClusterError, match="row 4: 3 workers died"):
+        ipf.run(black_boxes.Crasher(), NILE, particles=10, cluster=running.joined().cluster)
+    assert len(ipf.run("local-level", NILE, particles=10, cluster=running.cluster)) == 100
+
+
+def test_a_fit_waits_for_a_worker_and_survives_a_restart_of_the_coordinator(site):
+    running, ticks = site().up(0), []
+    settings = {"bounds": {"level_var": (0, 1e4)}, "draws": 100, "burn_in": 0, "chains": 1, "particles": 50, "seed": 1}
+
+    def restart(done, total):
+        ticks.append(done)
+        if done == 50:
+            running.kill(running.coordinator)
+            running.start_coordinator()
+
+    running.start_worker()
+    there = ipf.fit("local-level", NILE[:9], cluster=running.cluster, progress=restart, **settings)
+    assert (len(ticks), there.mean) == (100, ipf.fit("local-level", NILE[:9], **settings).mean)

@@ -150,3 +150,36 @@ def test_an_exploding_path_stops_with_an_error(method):
         ipf.run(
             "lorenz63", 10.0 ** np.minimum(2.0 ** np.arange(30), 300)[:, None] * np.ones(3), method=method, particles=99
         )
+
+
+class SharedError(ipf.Model):
+    def initial(self):
+        return {"a": ipf.Normal(0, 1)}
+
+    def transition(self, x, step):
+        return {"a": ipf.Normal(x.a, 1)}
+
+    def observation(self, x, step):
+        error = step.draw(ipf.Normal(0, 1))
+        return {"y": ipf.Normal([x.a + error] * 2, 1)}
+
+
+@pytest.mark.parametrize("method", ["wenkf", "dmpf"])
+def test_a_draw_in_the_observation_is_fresh_for_every_island_and_row(method):
+    y = np.array([[1, 2], [3, 2.5], [1, 0]])
+    runs = [ipf.run(SharedError(), y, method=method, particles=800, islands=200, seed=s, threads=1) for s in range(8)]
+    assert_filters_like(runs, kalman(y, 1, 1, [[1], [1]], np.eye(2) + 1, 0, 1), precision=0.06, loglik_precision=0.08)
+
+
+def test_noise_that_turns_out_to_depend_on_the_state_is_refused():
+    class Growing(Simulator):
+        def initial(self):
+            return {"level": 1000.0}
+
+        def observation(self, x, step):
+            return {"y": ipf.Normal(x.level, abs(x.level) / 10)}
+
+    with pytest.raises(ipf.ModelError, match="row 2: the size of the observation's noise depends on the state"):
+        ipf.run(Growing(), NILE, method="enkf", particles=50)
+    with pytest.raises(ipf.ModelError, match="off its values"):
+        ipf.Filter("lotka-volterra", options={"jitter": 1})

@@ -8,6 +8,7 @@ from tests.support.exact import NILE_FILE
 from tests.support.processes import islandpf
 
 
+@pytest.mark.system
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it names an x86 CPU")
 def test_a_narrower_cpu_with_no_cache_gives_the_same_bits(tmp_path):
     (tmp_path / "file").touch()

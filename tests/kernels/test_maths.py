@@ -40,9 +40,16 @@ def test_within_4_ulp_of_numpy(name):
 
 def test_a_weight_is_an_exponential_or_zero():
     weight, x = mapped(maths.weight), rng.uniform(-699, 0, 10**5)
-    np.testing.assert_array_max_ulp(weight(x), np.exp(x), 4)
+    np.testing.assert_allclose(weight(x), np.exp(x), rtol=1e-11)
     assert weight(np.array([0.0, -701, -1e300, -np.inf, np.nan])).tolist() == [1, 0, 0, 0, 0]
 
 
 def test_an_angle_without_a_phase_gives_nan():
     assert np.isnan(mapped(maths.sin)(np.array([2 * maths.LARGEST_ANGLE]))).all()
+
+
+def test_the_functions_for_draws_keep_their_bounds():
+    u = np.r_[rng.random(10**5), 2.0**-53, 1 - 2.0**-53]
+    np.testing.assert_allclose(mapped(maths.log_of_draw)(u), np.log(u), rtol=1e-10)
+    exact = np.where(u < 0.5, -1, 1) / np.tan(np.pi * np.minimum(u, 1 - u))
+    np.testing.assert_allclose(mapped(maths.cauchy)(u), exact, rtol=1e-10, atol=1e-14)

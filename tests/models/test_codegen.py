@@ -13,7 +13,22 @@ HOST = understand(ipf.load_model("local-level"))[0]
 MATRIX = np.arange(12.0).reshape(3, 4) - 5
 UFUNCS = [f for name in ELEMENTWISE if isinstance(f := getattr(np, name, None), np.ufunc)]
 
+
+def in_place(s, v, g):
+    def push(w):
+        w += s
+
+    w = v.copy()
+    push(w)
+    np.maximum(w, 0, out=w)
+    w[1:3] = [g, s]
+    w[w > 1] = 7
+    w[0] *= 2
+    return [w, v, (s > 0) + (g > 0), np.any(v > 1), np.all(v > -1), np.linalg.norm(v, 1), np.linalg.norm(v, 2)]
+
+
 EXPRESSIONS = {
+    "in place": in_place,
     "ufuncs": lambda s, v, g: [f(*(s, v[0])[: f.nin]) for f in UFUNCS],
     "composed": lambda s, v, g: [
         *(

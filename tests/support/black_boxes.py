@@ -39,3 +39,10 @@ class Slow(Simulator):
     def transition(self, x, step):
         time.sleep(self.seconds * float(os.environ.get("SLOWNESS", 1)) * (np.size(x.level) != 211))
         return super().transition(x, step)
+
+
+class Crasher(Simulator):
+    def transition(self, x, step):
+        if step.index == 3:
+            os._exit(1)
+        return super().transition(x, step)

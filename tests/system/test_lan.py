@@ -64,9 +64,7 @@ def test_a_keyed_cluster_on_four_hosts_survives_partitions(site, tmp_path, famil
             ip("-n", switch, "link", "set", f"port{i}", "type", "bridge_slave", "isolated", "on")
         send(60)
         until(lambda: "do not reach" in submit.log.read_text())
-        for i in (1, 2, 3):
-            ip("-n", switch, "link", "set", f"port{i}", "type", "bridge_slave", "isolated", "off")
-        collect(60)
+        collect(60)  # It goes on without them.
         running.close()
 
     assert "".join(rows) == islandpf("run", *job, input="".join(lines)).stdout

@@ -23,8 +23,9 @@ from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.settings import Option
 from islandpf.kernels import localised, random, weights
 from islandpf.models.dynamics import Dynamics
+from islandpf.models.functions import wrap
 from islandpf.models.program import Program
-from islandpf.models.signature import Signature, components
+from islandpf.models.signature import Signature, angles, components
 from islandpf.models.structure import reach
 
 _DEFAULT_SIZE = 4
@@ -77,10 +78,11 @@ class BlockIslands(Islands):
 
     @verb
     def advance(self, order: Order, parcels: Parcels) -> Report:
-        pairs, owners = self._layout
+        (pairs, owners), turning = self._layout, angles(self.dynamics.signature.states)
 
         def report(place: int) -> Floats:
             moved = np.array(self.move(place, order))
+            moved[turning] = wrap(moved[turning])
             size, reports = moved.shape[1], np.empty((self.width, _COLUMNS))
             log_weights = np.zeros((pairs[-1, 0] + 1, size))
             for owner, terms in zip(owners, self.toolkit.log_terms("observation", moved, order.given), strict=True):
@@ -101,6 +103,7 @@ BLOCK = Method(
     BlockIslands,
     Blocks,
     needs=(needs.OBSERVATION_DENSITY, _local_observations),
+    unbiased=False,
     particles=4000,
     island_size=1024,
 )

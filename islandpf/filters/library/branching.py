@@ -104,6 +104,8 @@ def _pooled_sd(reports: Floats) -> float:
 class BranchingIslands(Islands):
     """An island that trades particles branches on its own first, since only branched particles may mix."""
 
+    grows = True
+
     def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> None:
         super().__init__(dynamics, settings, numbers, crew)
         self._branched: set[int] = set()
@@ -111,7 +113,8 @@ class BranchingIslands(Islands):
 
     @verb
     def spread(self, order: Order, parcels: Parcels) -> Report:
-        return Report(self.each(lambda place: weights.spread_of(self.store[place][-1])))
+        store, scratch = self.store, self.crew.scratch
+        return Report(self.each(lambda place: weights.spread_of(store[place][-1], scratch(store.widest).spare)))
 
     @verb
     def count_offspring(self, order: Order, parcels: Parcels) -> Report:
@@ -177,5 +180,5 @@ def _method(action: int, rule: type[FixedRadius | DynamicRadius | EffectiveRadiu
 
 RESIDUAL = _method(selection.BRANCH_RESIDUAL, FixedRadius, "branches particles of extreme weight, by independent draws")
 COMBINED = _method(selection.BRANCH_COMBINED, FixedRadius, "branches particles of extreme weight, by stratified draws")
-DYNAMIC = _method(selection.BRANCH_COMBINED, DynamicRadius, "combined branching, with r from the log-weights' spread")
+DYNAMIC = _method(selection.BRANCH_RESIDUAL, DynamicRadius, "residual branching, with r from the log-weights' spread")
 EFFECTIVE = _method(selection.BRANCH_COMBINED, EffectiveRadius, "combined branching, with r from the ESS")

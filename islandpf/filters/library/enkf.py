@@ -136,6 +136,7 @@ PERTURBED = Method(
     PerturbedIslands,
     Inflation,
     needs=_NEEDS,
+    unbiased=False,
     particles=10_000,
 )
 SQUARE_ROOT = Method(
@@ -144,5 +145,6 @@ SQUARE_ROOT = Method(
     EnsembleIslands,
     Rotation,
     needs=_NEEDS,
+    unbiased=False,
     particles=10_000,
 )

@@ -149,5 +149,6 @@ ENKPF = Method(
     Diversity,
     EXCHANGES,
     needs=(needs.modest_size, needs.LINEAR_OBSERVATION, needs.no_angles),
+    unbiased=False,
     particles=10_000,
 )

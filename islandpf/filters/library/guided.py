@@ -94,7 +94,10 @@ class WeightedEnsembleIslands(GuidedIslands):
             kept, (drifted, innovations) = np.eye(self.width) - gain @ h, self._pull(order, place, gain, h)
             transition = Factor(q, gaussian.TRANSITION).log_density(cloud[:-1] - drifted)
             proposal = Factor(kept @ q @ kept.T + gain @ r @ gain.T, "the proposal's covariance")
-            cloud[-1] += self.toolkit.log_likelihood(cloud[:-1], order.given) + transition
+            cloud[-1] += self.toolkit.log_likelihood(
+                cloud[:-1], order.given, self.key(place, order.step, random.MOVE, 3)
+            )
+            cloud[-1] += transition
             cloud[-1] -= proposal.log_density(cloud[:-1] - drifted - gain @ innovations)
 
         self.for_each(propose)

@@ -122,5 +122,6 @@ EXTENDED = Method(
     KalmanCentre,
     KalmanIslands,
     needs=(needs.modest_size, needs.ADDITIVE_OBSERVATION, needs.GAUSSIAN_NOISE, needs.GAUSSIAN_START),
+    unbiased=False,
     particles=0,
 )

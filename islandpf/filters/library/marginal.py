@@ -125,7 +125,8 @@ class MarginalIslands(Islands):
             states = np.hstack([mean + q.lower @ random.normals(key, self.width, from_q), states])
             log_scale = self._noise.log_determinant
             odds = q.log_density(states - mean) - self._mixture.log_density(self._noise.whitened(states)) + log_scale
-        return states, self.toolkit.log_likelihood(states, order.given), odds
+        key = self.key(place, order.step, random.MOVE, purpose + 3)
+        return states, self.toolkit.log_likelihood(states, order.given, key), odds
 
     def _pilot_size(self, place: int) -> int:
         return 2 * math.ceil(Pilot.of(self.settings).pilot * int(self.store.sizes[place]) / 2)

@@ -14,7 +14,9 @@ import numpy as np
 from islandpf.arrays import Floats, Ints
 from islandpf.filters.toolkit import Toolkit, arrival
 from islandpf.kernels import random
+from islandpf.models.functions import wrap
 from islandpf.models.model import INDEX
+from islandpf.models.signature import angles
 from islandpf.models.structure import form_of, reach
 
 
@@ -58,6 +60,7 @@ class Mover:
 
     def __init__(self, toolkit: Toolkit, joint: bool) -> None:
         self._kit, self._joint = toolkit, joint
+        self._angles = angles(toolkit.dynamics.signature.states)
         self._passes: dict[tuple[bool, bool], list[Pass]] = {}
 
     def _passes_at(self, first: bool, newest: bool) -> list[Pass]:
@@ -96,6 +99,7 @@ class Mover:
             for components, decisions, terms, starts in self._passes_at(bool(first), back == 0):
                 proposal = state.copy()
                 proposal[components] += jumps[components]
+                proposal[self._angles] = wrap(proposal[self._angles])
                 proposed = self._terms(path, back, proposal, givens, power)[terms]
                 taken = np.add.reduceat(proposed - current[terms], starts) > bars[components[: len(starts)]]
                 state[components] = np.where(taken[decisions], proposal[components], state[components])

@@ -25,7 +25,7 @@ from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import Program
 from islandpf.models.signature import Part
 from islandpf.models.structure import reach
-from islandpf.models.values import lift, read
+from islandpf.models.values import constant, read
 
 
 class Stride(Options, frozen=True):
@@ -38,10 +38,10 @@ def _stage(part: Part, drawn_at: list[int], weighed_at: list[int], dynamics: Dyn
     old = np.where(stage == 0, new, dynamics.state(algebra, len(new)))
     # Components that are still to come are drawn too, so that the observation is never asked about a stale state.
     new = np.where(
-        lift(algebra, drawn_at) >= stage, dynamics.sample(part, algebra, None if part == "initial" else old), new
+        constant(algebra, drawn_at) >= stage, dynamics.sample(part, algebra, None if part == "initial" else old), new
     )
     terms = dynamics.log_terms("observation", new, dynamics.observed(algebra))
-    return [new, old, recipes.vouching_for(new, np.sum(np.where(lift(algebra, weighed_at) == stage, terms, 0.0)))]
+    return [new, old, recipes.vouching_for(new, np.sum(np.where(constant(algebra, weighed_at) == stage, terms, 0.0)))]
 
 
 class SpaceTimeIslands(ResamplingIslands):
