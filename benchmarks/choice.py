@@ -5,7 +5,7 @@ import numpy as np
 import islandpf as ipf
 from benchmarks.harness import table
 
-PARTICLES, ISLANDS, STEPS, RUNS = 100_000, 20, 50, 60
+PARTICLES, ISLANDS, STEPS, RUNS = 100_000, 20, 50, 50
 CHOICES = [
     *(("systematic", rule) for rule in ("ess", "always", "epsilon", "never")),
     *((method, "ess") for method in ("bootstrap", "residual", "stratified", "combined", "auxiliary")),

@@ -60,8 +60,10 @@ def against_peers():
             for threads, peer in [(1, peer) for peer in answers if peer not in (1, 2)] + [(2, own)] * (2 in answers):
                 us, them = _each(answers[threads], y), _each(answers[peer], y)
                 agreement = check_agreement(answers[threads], answers[peer])
-                rows.append([name, threads, f"{us:.2f}", peer, f"{them:.1f}", f"{them / us:.1f}", agreement])
-    table(["model", "threads", "ns", "peer", "its ns", "ratio", "log-likelihoods"], rows)
+                ours_best, best = (min(answer["seconds"] for answer in answers[who]) for who in (threads, peer))
+                ratios = f"{them / us:.1f}", f"{best / ours_best:.1f}"
+                rows.append([name, threads, f"{us:.2f}", peer, f"{them:.1f}", *ratios, agreement])
+    table(["model", "threads", "ns", "peer", "its ns", "ratio of medians", "of fastest turns", "log-likelihoods"], rows)
 
 
 def schemes():
