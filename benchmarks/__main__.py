@@ -3,11 +3,12 @@
 import logging
 import sys
 
-from benchmarks import choice, memory, methods, scale, service, speed, start_up
+from benchmarks import choice, memory, methods, passes, scale, service, speed, start_up
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
     "speed": speed.against_peers,
+    "passes": passes.run,
     "schemes": speed.schemes,
     "small": speed.small,
     "enkf": methods.enkf,

@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import shutil
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -12,18 +14,24 @@ from islandpf.cli.options import WhereOptions, values
 
 def models() -> None:
     """List the built-in models."""
-    from islandpf.cli import display
     from islandpf.models.library import BUILT_IN
     from islandpf.models.signature import listing
     from islandpf.models.tracing import understand
 
-    rows = []
     for name, kind in BUILT_IN.items():
         signature = understand(kind())[0].signature
-        states, observed = listing(signature.states), listing(signature.observed)
-        parameters = " ".join(f"{key}={_typed(value)}" for key, value in kind.defaults.items())
-        rows.append([name, (inspect.getdoc(kind) or "").split("\n")[0], states, observed, parameters])
-    display.table(["model", "what it is", "states", "observed", "parameters"], rows)
+        _paragraph(name, (inspect.getdoc(kind) or "").split("\n")[0])
+        _paragraph("", f"states: {listing(signature.states)}; observed: {listing(signature.observed)}")
+        _paragraph("", " ".join(f"{key}={_typed(value)}" for key, value in kind.defaults.items()))
+        print()
+
+
+def _paragraph(heading: str, text: str) -> None:
+    width = min(shutil.get_terminal_size((110, 24)).columns, 110)
+    lines = textwrap.wrap(text, width - 17, break_on_hyphens=False, break_long_words=False)
+    for line in lines:
+        print(f"{heading:17}{line}", flush=True)
+        heading = ""
 
 
 def _typed(value: object) -> str:
@@ -78,15 +86,8 @@ def check(
     inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="By default, 1.")] = None,
 ) -> None:
     """Try a model: its names and shapes, its densities, its compiled code, and the methods that apply."""
-    import textwrap
-
     from islandpf.client.checking import examine
     from islandpf.models.loading import load_model
 
     for topic, finding in examine(load_model(model, values(param, "--param")), values(inputs, "--input")):
-        print(
-            textwrap.fill(
-                finding, 110, initial_indent=f"{topic:14}", subsequent_indent=" " * 14, break_on_hyphens=False
-            ),
-            flush=True,
-        )
+        _paragraph(topic, finding)

@@ -12,7 +12,7 @@ from islandpf.client.cluster import Cluster
 from islandpf.client.local import Carrier, Local
 from islandpf.client.remote import Remote
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
-from islandpf.errors import Error, InputError
+from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import MAX_FORECAST
 from islandpf.filters.methods import METHODS, check_applies, configure, whole
 from islandpf.models.library import BUILT_IN
@@ -100,16 +100,31 @@ class Filter:
     def update(self, y: Any, time: Any = None, inputs: Mapping[str, float] | None = None) -> Estimate:
         """Take in one observation: a number, a sequence in the model's order, or a mapping by name.
 
-        None and NaN are missing. A faulty observation is refused, and leaves the filter as it was.
+        None and NaN are missing. One that is malformed is refused, and leaves the filter as it was; a
+        `ModelError` ends the filter.
         """
         if isinstance(y, Mapping):
-            y = dict.fromkeys(self.wanted.observed) | dict(y) if y.keys() & set(self.wanted.observed) else y
-        data = [y]
+            inputs = {name: y[name] for name in self.wanted.inputs if name in y} | dict(inputs or {})
+            y = self._in_order({name: value for name, value in y.items() if name not in self.wanted.inputs})
         columns = {name: [value] for name, value in (inputs or {}).items()}
         reading = Reading(time_unit=self.time_unit)
-        with sources.observations(data, self.wanted, reading, None if time is None else [time], columns) as source:
+        with sources.observations([y], self.wanted, reading, None if time is None else [time], columns) as source:
             (block,) = self.feed(source.batches)
         return Estimate(self.job, self.columns, block.givens[0], block.rows[0])
+
+    def _in_order(self, named: Mapping[str, Any]) -> list[Any]:
+        cells = dict.fromkeys(self.wanted.observed)
+        vectors = {variable.name: variable.components for variable in self.job.signature.observed if variable.dims}
+        for name, value in named.items():
+            if name in cells:
+                cells[name] = value
+            elif name not in vectors:
+                raise unknown("observation", name, [*vectors, *cells])
+            elif value is not None:
+                if np.shape(value) != (len(vectors[name]),):
+                    raise InputError(f"{name} has {len(vectors[name])} components; give a value or None for each")
+                cells.update(zip(vectors[name], value, strict=True))
+        return list(cells.values())
 
     def feed(self, batches: Iterable[Batch]) -> Iterator[Block]:
         """The output for batches of observations, as soon as it is known."""
@@ -117,7 +132,7 @@ class Filter:
         for batch in batches:
             self._check_usable()
             givens, refusal = carrier.clock.stamp(self.job.signature, batch.rows)
-            self._stopped = Error("the filter was interrupted in the middle of a step; make a new one")
+            self._stopped = Error("it was interrupted in the middle of a step")
             try:
                 first = 0
                 for rows in carrier.filter(batch, givens):
@@ -136,7 +151,7 @@ class Filter:
         if self._closed:
             raise InputError("the filter is closed; make a new one")
         if self._stopped is not None:
-            raise self._stopped
+            raise type(self._stopped)(f"the filter has stopped, so make a new one. The cause: {self._stopped}")
 
     def _pass_on_warnings(self) -> None:
         warnings = self._carrier.totals.tally.warnings

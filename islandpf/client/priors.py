@@ -78,7 +78,8 @@ def parameters(
     chosen = []
     for name in {**priors, **bounds}:
         if name not in model.parameters:
-            raise unknown(f"parameter of {type(model).__name__}", name, model.parameters)
+            error = unknown(f"parameter of {type(model).__name__}", name, model.parameters)
+            raise InputError(f"{error} (a parameter is declared as a class attribute)")
         if not isinstance(model.parameters[name], int | float):
             raise InputError(f"parameter {name} is not a single number, so it cannot be fitted")
         low, high = _bounds(name, bounds.get(name, (None, None)))

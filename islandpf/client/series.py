@@ -114,6 +114,8 @@ class Simulation:
         for name in inputs:
             if name not in signature.inputs:
                 raise unknown("control input", name, signature.inputs)
+        if np.asarray(time).dtype.kind in "MO" and time is not None:
+            raise InputError("simulate takes the times as numbers; give the days or seconds since the first")
         self._known = [self._column("the time", np.nan if time is None else time)]
         self._known += [self._column(f"the control input {name}", inputs.get(name, ())) for name in signature.inputs]
         states = [f"true_{name}" for name in components(signature.states)]

@@ -152,4 +152,6 @@ def _cause(fault: BaseException) -> str:
         return "a Python `if` cannot test a state, which differs between particles; use np.where(test, a, b)"
     if "converted to Python scalars" in str(fault):
         return "a state is not one Python number; use NumPy's functions, such as np.exp for math.exp"
+    if "setting an array element with a sequence" in str(fault):
+        return "a plain array cannot hold a state or the step; build it whole, as in np.array([[1, step.dt], [0, 1]])"
     return f"{type(fault).__name__}: {fault}"

@@ -32,6 +32,8 @@ def load_model(name: str, parameters: Mapping[str, Any] | None = None) -> Model:
     classes = classes_in(Path(file))
     if not wanted and len(classes) == 1:
         (wanted,) = classes
+    if not wanted:
+        raise InputError(f"{file} holds several models; name one as {file}:CLASS, from: {', '.join(classes)}")
     if wanted not in classes:
         raise unknown(f"model class in {file}", wanted, classes)
     return instantiate(classes[wanted], parameters or {})

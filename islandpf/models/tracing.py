@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from islandpf.arrays import Floats
 from islandpf.errors import InputError, ModelError
 from islandpf.models import graph
 from islandpf.models.algebra import Algebra, Untraceable
@@ -72,21 +73,32 @@ def probe(model: Model) -> PythonDynamics:
 
 
 def _check_particles_apart(dynamics: Dynamics) -> None:
-    """On the NumPy path, a call such as np.median(x.v) would quietly take in all the particles at once."""
+    """On the NumPy path, a call such as np.median(x.v) would quietly take in all the particles at once.
+
+    And a draw without a size would quietly be shared by them all.
+    """
     given, half = np.ones(dynamics.signature.given_width), PROBES // 2
     start = Eager(np.asarray(dynamics.sample("initial", Eager(np.empty((0, PROBES)), given))), given, key=1)
     first = dynamics.state(start)
     moved = np.asarray(dynamics.sample("transition", start, first))
     states = np.where(np.arange(PROBES) % 2, moved, np.asarray(first))  # Either may have no spread.
     others = np.hstack([states[:, :half], np.repeat(states[:, :1], PROBES - half, axis=1)])
+
+    def arguments(part: Part, particles: Floats, key: int = 0) -> Floats:
+        algebra = Eager(particles, given, key)
+        laws = dynamics.stated_laws(part, algebra, dynamics.state(algebra))
+        values = np.asarray(joined([value for law in laws for value in law.arguments.values()]))
+        return values if not algebra.lent_generator or key else values[:0]
+
     for part in ("transition", "observation"):
-        outcomes = []
-        for algebra in (Eager(states, given), Eager(states, given), Eager(others, given)):
-            laws = dynamics.stated_laws(part, algebra, dynamics.state(algebra))
-            outcomes.append(np.asarray(joined([v for law in laws for v in law.arguments.values()]))[:, :half])
-        once, again, beside_others = outcomes
-        repeatable = not algebra.lent_generator and np.array_equal(once, again, equal_nan=True)
-        if repeatable and not np.allclose(once, beside_others, rtol=1e-3, atol=1e-6, equal_nan=True):
+        one, other = (arguments(part, np.repeat(states[:, :1], PROBES, axis=1), key) for key in (1, 2))
+        if ((np.ptp(one, axis=1) == 0) & (np.ptp(other, axis=1) == 0) & (one[:, 0] != other[:, 0])).any():
+            raise ModelError(
+                f"{part} gives all the particles the same random number, or changes the model itself; use "
+                "step.draw(distribution), or give step.rng a size, as in step.rng.normal(0, 1, size=x.NAME.shape)"
+            )
+        once, again, beside_others = (arguments(part, particles)[:, :half] for particles in (states, states, others))
+        if np.array_equal(once, again, equal_nan=True) and not np.allclose(once, beside_others, 1e-3, 1e-6, True):
             raise ModelError(
                 f"in {part}, one particle's law depends on the others; states are arrays with the particles on "
                 "their last axis, so give functions such as np.median, np.std and np.sort axis=0"

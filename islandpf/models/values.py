@@ -95,7 +95,7 @@ class Value(NDArrayOperatorsMixin):
 
     def __bool__(self) -> bool:
         if self.algebra.count is None:
-            raise Untraceable("it has a Python `if` on a state or on the step")
+            raise Untraceable("it, or a function that it calls, has a Python `if` on a state or on the step")
         return bool(np.asarray(self))
 
     def __float__(self) -> float:

@@ -1,5 +1,6 @@
 """Which of a table's columns hold the time, the control inputs and the observation."""
 
+import itertools
 import logging
 import re
 from collections.abc import Sequence
@@ -11,7 +12,8 @@ from islandpf.tables.table import Reading, Table, Wanted, plain
 
 log = logging.getLogger("islandpf")
 
-_TIME_LIKE = re.compile(r"t|time|timestamp|date|datetime|year|month|day|step|index|row|id|unnamed: 0")
+_TIME = re.compile(r"t|time|timestamp|date|datetime|year")
+_TIME_LIKE = re.compile(_TIME.pattern + r"|month|day|step|index|row|id|unnamed: 0")
 
 
 class Chosen(NamedTuple):
@@ -35,7 +37,19 @@ def choose(table: Table, reading: Reading, wanted: Wanted) -> Chosen:
         observed = [_find(table, name, "column") for name in wanted.observed]
     else:
         observed = _remaining(table, {time, *inputs}, wanted)
+    if time is None:
+        _mention_times(table, {*inputs, *observed})
     return Chosen(time, inputs + observed)
+
+
+def _mention_times(table: Table, taken: set[int]) -> None:
+    """Rows are one unit apart without a time column, which matters if the table says otherwise."""
+    for i, name in enumerate(table.names):
+        if i not in taken and _TIME.fullmatch(plain(name)):
+            times = [readings(cells[i]).get(".") for _, cells in table.sample[:100] if i < len(cells)]
+            if any(a is None or b is None or b - a != 1 for a, b in itertools.pairwise(times)):
+                log.warning("the rows are taken to be one unit of time apart; to use %s, add --time %s", name, name)
+                return
 
 
 def _find(table: Table, name: str, kind: str) -> int:
@@ -68,7 +82,7 @@ def _remaining(table: Table, taken: set[int | None], wanted: Wanted) -> list[int
 
     left = [i for i, name in enumerate(names) if i not in taken and not name.startswith("true_") and (name or cells(i))]
     if len(left) == count and not any(_TIME_LIKE.fullmatch(names[i]) for i in left):
-        return left
+        return _announced(table, left, wanted) if table.named and count > 1 else left
     data = [i for i in left if names[i] and not _TIME_LIKE.fullmatch(names[i])]
     if len(data) > count:
         data = [i for i in data if not cells(i) or any(map(readings, cells(i)))]
@@ -77,10 +91,14 @@ def _remaining(table: Table, taken: set[int | None], wanted: Wanted) -> list[int
             f"the model observes {_listed(wanted.observed)} and the table has {_listed(table.names)}; "
             f"say which {'column' if count == 1 else f'{count} columns'} to use with --columns"
         )
-    times = [table.names[i] for i in left if _TIME_LIKE.fullmatch(names[i])]
-    hint = f"; to use {times[0]} as the time, add --time {times[0]}" if times and None in taken else ""
-    log.info("observing %s%s", _listed([table.names[i] for i in data]), hint)
-    return data
+    return _announced(table, data, wanted)
+
+
+def _announced(table: Table, columns: list[int], wanted: Wanted) -> list[int]:
+    """Of several columns, the order is a guess."""
+    names, level = [table.names[i] for i in columns], logging.WARNING if len(columns) > 1 else logging.INFO
+    log.log(level, "reading %s as %s; to choose otherwise, give --columns", _listed(names), _listed(wanted.observed))
+    return columns
 
 
 def _listed(names: Sequence[str]) -> str:

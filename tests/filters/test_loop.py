@@ -74,3 +74,15 @@ def test_100_000_steps_hold_on_to_nothing():
             tracemalloc.start()
     tracemalloc.stop()
     assert held[2] - held[1] < 4000
+
+
+def test_an_observation_by_name_may_leave_components_out_but_not_misspell_them():
+    rows = [{"y": [1, None]}, {}, {"y_1": 2}, {"y": None}]
+    with ipf.Filter("linear-gaussian", method="kalman") as stream:
+        with pytest.raises(ipf.InputError, match="unknown observation 'z'"):
+            stream.update({"y_0": 1, "z": 2})
+        last = [stream.update(row) for row in rows][-1]
+    assert (
+        last.rows.tolist()
+        == ipf.run("linear-gaussian", [[1, None], None, [None, 2], None], method="kalman").rows[-1].tolist()
+    )

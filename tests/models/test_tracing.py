@@ -44,7 +44,7 @@ def test_changing_a_parameter_compiles_nothing():
         (lambda x, step: np.interp(x.a, [0, 1], [0, 2]), "interp"),
         (lambda x, step: np.array([math.sin(a) for a in x.a]), "numbers of a state"),
         (lambda x, step: x.a if step.index > 3 else -x.a, "`if`"),
-        (lambda x, step: x.a + np.random.default_rng().normal(), "random numbers of its own"),
+        (lambda x, step: x.a + np.random.default_rng().normal(size=np.asarray(x.a).shape), "random numbers of its own"),
         (lambda x, step: x.a + np.random.default_rng(0).normal(size=x.a.shape), "numbers of a state"),
     ],
 )
@@ -89,6 +89,8 @@ def test_as_many_particles_as_a_vector_has_components_are_not_confused():
         (walk(lambda x, step: math.exp(x.a)), "np.exp for math.exp"),
         (walk(lambda x, step: ipf.Normal(np.median([x.a, 2 * x.a]) * x.a, 1)), "depends on the others"),
         (walk(lambda x, step: np.sum((v := np.stack([x.a, -x.a]))[v > 0])), "depends on the others"),
+        (walk(lambda x, step: x.a + step.rng.normal()), "the same random number"),
+        (walk(lambda x, step: x.a + np.random.default_rng().normal()), "the same random number"),
         (walk(lambda x, step: x.b), "reads x.b, but the states in initial are: a"),
         (walk(lambda x, step: [x.a, x.a]), r"gives a the shape \(2,\)"),
         (walk(lambda x, step: "text"), "expected numbers"),

@@ -125,7 +125,10 @@ def test_what_is_guessed_is_said(read, caplog):
     assert [message[:24] for message in caplog.messages] == ["line 3: a blank line is ", "line 5 and below: taken "]
     assert read("y\n1\n\n2\n", blank_lines="skip")[:, 1].tolist() == [1, 2]
     assert read("year,flow,note\n1,2,dry\n")[0, 1] == 2
-    assert caplog.messages[-1] == "observing flow; to use year as the time, add --time year"
+    assert caplog.messages[-1].startswith("reading flow as y")
+    read("time,radar_m,gps_m\n0,1,2\n7,1,2\n", observed=("gps", "radar"))
+    assert [r.levelname for r in caplog.records[-2:]] == ["WARNING"] * 2
+    assert ("radar_m, gps_m as gps, radar" in caplog.messages[-2], "--time time" in caplog.messages[-1]) == (True, True)
 
 
 @pytest.mark.parametrize("below", ["Source: a gauge", "Total,3", "mean of all,1.5"])

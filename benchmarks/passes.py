@@ -1,0 +1,68 @@
+"""Where a step's time goes: each pass of the sweep by itself, on one island of the volatility model."""
+
+import time
+
+import numba
+import numpy as np
+
+import islandpf as ipf
+from benchmarks.harness import table
+from benchmarks.speed import MILLION, ours
+from islandpf.filters import recipes
+from islandpf.kernels import blocks, jit, random, resampling, selection, weights
+from islandpf.models.tracing import understand
+
+SIZE = 15_360
+
+
+def _nanoseconds(function, *arguments):
+    """The fastest of many calls, for each particle."""
+    compiled, times = numba.njit(**jit.OPTIONS)(function), []
+    for _ in range(3000):
+        started = time.perf_counter()
+        compiled(*arguments)
+        times.append(time.perf_counter() - started)
+    return 1e9 * min(times) / SIZE
+
+
+def _noise(work):
+    for first in range(0, SIZE, 512):
+        random.fill_noise(work[:1], work[:0], 512, 1, first, 0)
+
+
+def _model(layout, work, shared, given, cloud):
+    blocks.prepare(layout, work, shared, given)
+    for first in range(0, SIZE, 512):
+        start = blocks.run_block(layout, work, shared, cloud, first, 512, 1)
+        blocks.copy(work[start][:512], cloud[0][first:])
+
+
+def _weigh(cloud, linear, report):
+    peak = weights.peak_of(cloud[1])
+    weights.exponentiate(cloud[1], peak, linear)
+    weights.summarise(cloud, linear, peak, report)
+
+
+def _resample(cloud, linear, plan, scratch):
+    selection.select(cloud, linear, plan, 1, scratch)
+
+
+def run():
+    space = recipes.bootstrap(understand(ipf.load_model("volatility"))[0], 0)[1].workspace()
+    cloud, linear = 0.5 * np.random.default_rng(1).normal(size=(2, SIZE)), np.empty(SIZE)
+    noise = _nanoseconds(_noise, space.work)
+    model = _nanoseconds(_model, space.layout, space.work, space.shared, np.ones(4), cloud) - noise
+    weigh = _nanoseconds(_weigh, cloud, linear, np.empty(6))
+    plan = np.array([selection.RESAMPLE + resampling.SYSTEMATIC, 0, np.log(SIZE / linear.sum()), SIZE, 0])
+    resample = _nanoseconds(_resample, cloud, linear, plan, resampling.Scratch.holding(SIZE))
+    y = ipf.simulate("volatility", 100, seed=1)["y"]
+    whole = 1e9 * min(ours("volatility", y, seed)["seconds"] for seed in range(9)) / MILLION / len(y)
+    passes = {
+        "a normal draw": noise,
+        "the model, with the copies in and out": model,
+        "weights and moments": weigh,
+        "resampling": resample,
+        "the rest: memory, Python and set-up": whole - noise - model - weigh - resample,
+        "a whole step of a million particles, at its fastest": whole,
+    }
+    table(["pass", "ns"], [[name, f"{cost:.2f}"] for name, cost in passes.items()])
