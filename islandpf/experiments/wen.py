@@ -122,9 +122,10 @@ def bernoulli(lab: Lab) -> Findings:
         "The paper shows figures only: the EnKF departs from the reference, and DMPF follows it with a weight near 0.",
     )
     labels, steps = ["reference", *METHODS], range(41)
-    panels = {
+    panels = {  # A method with no mixture weight has a nameless, empty line there, so that each keeps its colour.
         what: [
-            Line(label, steps, tracks[0, i, :, k]) for i, label in enumerate(labels) if not np.isnan(tracks[0, i, 0, k])
+            Line("" if np.isnan(track[0]) else label, steps, track)
+            for label, track in zip(labels, tracks[0, :, :, k], strict=True)
         ]
         for k, what in enumerate(("mean", "variance", "mixture weight"))
     }

@@ -12,6 +12,7 @@ from islandpf.tables.writer import check_writable, replacing
 
 try:
     import matplotlib
+    from matplotlib import ticker
     from matplotlib.figure import Figure
 except ImportError:
     raise InputError("plots need matplotlib; install islandpf with the extra [plot]") from None
@@ -106,9 +107,18 @@ def _fill(axes: Any, panel: Panel) -> None:
         size = 3.5 if len(dots.y) < 400 else 1.8
         axes.plot(dots.x, dots.y, "o", ms=size, mew=0, color="#333333", alpha=0.75, label=dots.name, rasterized=True)
     axes.set_ylabel(panel.title)
-    axes.set(**{f"{name}scale": "log" for name in panel.logarithmic})
+    for name in panel.logarithmic:
+        axes.set(**{f"{name}scale": "log"})
+        _number_plainly(getattr(axes, f"{name}axis"))
     if panel.floor is not None:
         axes.set_ylim(panel.floor, 1.04 * axes.get_ylim()[1])
     if len(names := axes.get_legend_handles_labels()[1]) > 1:
         across = max(110 // (max(map(len, names)) + 8), 1)
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=across, borderaxespad=0, fontsize=9)
+
+
+def _number_plainly(axis: Any) -> None:
+    """Matplotlib labels a logarithmic axis in TeX, which our style does not parse."""
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=99))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_locator(ticker.NullLocator())
