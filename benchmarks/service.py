@@ -7,6 +7,7 @@ import sys
 import time
 
 import numpy as np
+import psutil
 import zmq
 
 import islandpf as ipf
@@ -24,19 +25,30 @@ while message := socket.recv():
 """
 
 
+def _processor_seconds():
+    """Of this process, of its coordinators, and of its workers."""
+    children = psutil.Process().children()
+    kinds = ([child for child in children if kind in child.cmdline()] for kind in ("coordinator", "worker"))
+    return np.array([time.process_time(), *(sum(sum(child.cpu_times()[:2]) for child in kind) for kind in kinds)])
+
+
 def workers():
     y = ipf.simulate("volatility", 100, seed=1)["y"]
+
+    def run(where, seed):
+        before = _processor_seconds()
+        return ours("volatility", y, seed, **where) | {"processor": _processor_seconds() - before}
+
     with ipf.local_cluster(2, threads=1) as plain, ipf.local_cluster(2, threads=1, key=Key.generate()) as keyed:
         places = {"two threads": {"threads": 2}, "two workers": {"cluster": plain}, "with a key": {"cluster": keyed}}
-        answers = in_turns(
-            {name: functools.partial(ours, "volatility", y, **where) for name, where in places.items()}, 15
-        )
+        answers = in_turns({name: functools.partial(run, where) for name, where in places.items()}, 15)
     assert len({tuple(answer["loglik"] for answer in own) for own in answers.values()}) == 1
-    base = median(answers["two threads"])
-    table(
-        ["", "ms for a step", "speed"],
-        [[n, f"{10 * median(a):.2f}", f"{base / median(a):.0%}"] for n, a in answers.items()],
-    )
+    rows = []
+    for name, own in answers.items():
+        spent = np.mean([[*a["processor"], 2 * a["seconds"] - a["processor"].sum()] for a in own], axis=0)
+        speed = median(answers["two threads"]) / median(own)
+        rows.append([name, f"{10 * median(own):.2f}", f"{speed:.0%}", *(f"{10 * part:.2f}" for part in spent)])
+    table(["", "ms for a step", "speed", "core-ms: caller", "coordinator", "workers", "idle"], rows)
 
 
 @contextlib.contextmanager
