@@ -13,8 +13,11 @@ pytestmark = pytest.mark.system
 
 ADDRESS = "tcp://10.77.0.1:5555"
 
+# Each must move particles at most steps. `systematic` would leave these even islands where they are.
+FAMILIES = [("--method", "bootstrap", "--exchange", "always"), ("--method", "branching-residual")]
 
-@pytest.mark.parametrize("family", [("--exchange", "always"), ("--method", "branching-residual")], ids=" ".join)
+
+@pytest.mark.parametrize("family", FAMILIES, ids=" ".join)
 def test_a_keyed_cluster_on_four_hosts_survives_partitions(site, tmp_path, family):
     if not namespaces.available():
         pytest.skip("network namespaces need root and iproute2")
