@@ -13,7 +13,7 @@ pytestmark = pytest.mark.system
 
 ADDRESS = "tcp://10.77.0.1:5555"
 
-# Each must move particles at most steps. `systematic` would leave these even islands where they are.
+# Each must move particles at most steps. `systematic` would seldom move these even islands.
 FAMILIES = [("--method", "bootstrap", "--exchange", "always"), ("--method", "branching-residual")]
 
 
