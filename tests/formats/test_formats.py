@@ -1,0 +1,88 @@
+"""What a release stored opens in every later one. The samples are never made anew; a new version adds its own."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import islandpf as ipf
+from tests.formats.samples import CHECKPOINTED, MODELS, ROWS, STREAMS, TREND, opened
+from tests.support import exact
+from tests.support.exact import NILE, local_level
+from tests.support.processes import Site, command
+
+VERSIONS = sorted(Path(__file__).parent.glob("[0-9]*"))
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+def test_a_stored_key_journal_and_checkpoint_open(version, site, tmp_path):
+    shutil.copytree(version / "state", tmp_path / "state")
+    running = site(state=True, key=version / "key.json").up(1)
+    stored = command("results", "nile", "--to", running.address, *running.keyed).stdout
+    assert stored == (version / "results.csv").read_text()
+
+    before = running.status().streams[0].traffic.messages
+    rest = ipf.run(
+        "local-level",
+        NILE[10:],
+        time=range(1881, 1971),
+        particles=1000,
+        islands=2,
+        cluster=running.cluster,
+        stream="nile",
+    )
+    assert rest.traffic.messages - before == 2 * 90, "it went on from the checkpoint, with no replay"
+    assert rest.loglik == pytest.approx(local_level(NILE).loglik, abs=1.5)
+
+
+@pytest.fixture(scope="module", params=VERSIONS, ids=lambda path: path.name)
+def restored(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("restored")
+    shutil.copytree(request.param / "streams" / "state", folder / "state")
+    running = Site(folder, state=True)
+    running.start_coordinator()
+    running.start_worker("--models", MODELS)
+    yield request.param / "streams", running.joined()
+    running.close()
+    assert "cannot be used" not in running.coordinator.log.read_text(), "a checkpoint was passed over"
+
+
+@pytest.mark.parametrize("name", STREAMS)
+def test_a_stored_stream_keeps_its_rows_and_goes_on_to_the_exact_answer(name, restored):
+    sample, running = restored
+    stored = (sample / f"{name}.csv").read_text()
+    assert command("results", name, "--to", running.address).stdout == stored
+
+    before = running.cluster.results(name)
+    with opened(name, running.cluster) as stream:
+        estimate = stream.update(NILE[ROWS])
+    assert command("results", name, "--to", running.address).stdout.startswith(stored)
+    after = running.cluster.results(name)
+    replayed = (after.traffic.messages - before.traffic.messages) // 2 - (after.traffic.rounds - before.traffic.rounds)
+    assert replayed == (ROWS - CHECKPOINTED) * (name == "behind")
+
+    if "kalman" in name or name == "ekf":
+        a, q, h, r, mean, cov = TREND.values()
+        right, error = exact.kalman(NILE[: ROWS + 1], a, np.diag(q), h, r, mean, cov * np.eye(2)), 1e-9
+    else:  # The ESS is at least a third of the particles, and the past adds as much variance again.
+        right, error = local_level(NILE[: ROWS + 1]), 4 * np.sqrt(2 * 3 / estimate.particles)
+    mean, sd = estimate.rows[:2]
+    assert (mean - right.mean[-1, 0]) / right.sd[-1, 0] == pytest.approx(0, abs=error)
+    assert sd / right.sd[-1, 0] == pytest.approx(1, abs=error)
+    assert estimate.loglik == pytest.approx(right.loglik, abs=2 * error)
+
+
+@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+def test_pickled_results_open(version):
+    results = pickle.loads((version / "results.pickle").read_bytes())
+    result, right = results["result"], local_level(NILE[:ROWS])
+    assert result.summary()["loglik"] == result["loglik"][-1] == result.to_pandas()["loglik"].iloc[-1]
+    assert (len(result), len(result.smoothed), len(result.forecast), len(result.sample.weights)) == (ROWS, ROWS, 2, 20)
+    assert result.plot().axes
+    assert not results["numpy-path"].summary()["compiled"]
+    assert results["estimate"].index == 0
+    assert results["comparison"].summary()["models"][1]["loglik"] == pytest.approx(right.loglik, abs=0.01)
+    assert results["fit"].summary()["draws"] == 8
+    assert results["model"].parameters["rho"] == 0.9
