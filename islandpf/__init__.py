@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from islandpf.models.loading import load_model as load_model
     from islandpf.models.model import Model as Model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "client.cluster": "Cluster connect",
