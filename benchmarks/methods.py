@@ -94,7 +94,7 @@ def block():
 
 
 def _one_size(size, steps=50):
-    from islandpf.models import program
+    from islandpf.compiler import program
 
     model = ipf.load_model("lattice", {"size": size})
     y, _ = twin(model, steps, seed=1)

@@ -15,7 +15,7 @@ from islandpf.filters.toolkit import Toolkit
 from islandpf.models import simulation
 from islandpf.models.dynamics import Dynamics, PythonDynamics
 from islandpf.models.model import Model
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import listing
 from islandpf.models.tracing import PROBES, understand
 
@@ -63,7 +63,7 @@ def examine(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, str]
 def _against_numpy(model: Model, dynamics: Dynamics, states: list[Floats], givens: list[Floats]) -> str:
     """Run a step of the filter both ways, with the same draws."""
     compiled, worst = recipes.bootstrap(dynamics, 0)[1], 0.0
-    own = Program(PythonDynamics(model, dynamics.signature), recipes.advance, compiled.inputs, compiled.outputs)
+    own = ModelProgram(PythonDynamics(model, dynamics.signature), recipes.advance, compiled.inputs, compiled.outputs)
     for key, (before, given) in enumerate(zip(states, givens[1:], strict=False)):
         ours = compiled(before, PROBES, given, key)
         try:

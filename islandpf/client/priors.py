@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.compiler.eager import Eager
+from islandpf.compiler.values import lift
 from islandpf.errors import InputError, unknown
 from islandpf.models import distributions as laws
-from islandpf.models.eager import Eager
 from islandpf.models.model import Model
-from islandpf.models.values import lift
 
 _FAMILIES = (laws.Normal, laws.LogNormal, laws.Gamma, laws.Uniform, laws.Cauchy, laws.StudentT, laws.Laplace)
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.program import Workspace
 from islandpf.errors import ClusterError, ModelError
 from islandpf.filters import recipes
 from islandpf.filters.crew import Crew
@@ -19,7 +20,7 @@ from islandpf.kernels import planning, random, selection, sweep, weights
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.functions import wrap
-from islandpf.models.program import Program, Workspace
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature, angles
 
 Verb = TypeVar("Verb", bound=Callable[..., Report])
@@ -74,7 +75,7 @@ class Islands:
         """How many numbers a particle takes along. Its state comes first."""
         return signature.state_width * (1 + cls.depth(settings))
 
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         """What `advance` runs at the first row, and at the others."""
         return recipes.bootstrap(self.dynamics, self.depth(self.settings))
 
@@ -94,7 +95,7 @@ class Islands:
     # What a carrier calls.
 
     @functools.cached_property
-    def programs(self) -> tuple[Program, ...]:
+    def programs(self) -> tuple[ModelProgram, ...]:
         return self.make_programs()
 
     def prepare(self) -> None:
@@ -159,7 +160,7 @@ class Islands:
         return random.stream_key(self.settings.seed, self.numbers[place], step, 2 * purpose + use)
 
     def sweep(
-        self, order: Order, plans: Floats, program: Program | None, purpose: int = 0, only: int | None = None
+        self, order: Order, plans: Floats, program: ModelProgram | None, purpose: int = 0, only: int | None = None
     ) -> Floats:
         """Select by the plans, run the program if there is one, and return the islands' reports."""
         reports = np.empty(self._report_shape)
@@ -175,7 +176,14 @@ class Islands:
         return reports
 
     def _sweep(
-        self, order: Order, plans: Floats, program: Program | None, purpose: int, reports: Floats, start: int, stop: int
+        self,
+        order: Order,
+        plans: Floats,
+        program: ModelProgram | None,
+        purpose: int,
+        reports: Floats,
+        start: int,
+        stop: int,
     ) -> None:
         store, space = self.store, program.workspace() if program else _NO_PROGRAM
         while True:

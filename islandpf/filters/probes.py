@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra
 from islandpf.filters import quantiles
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands, verb
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.kernels import random, weights
-from islandpf.models.algebra import Algebra
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program, Recipe
+from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Variable, angles, components, width_of
 
 _PURPOSE = 1 << 20  # Clear of the methods' own draws.
@@ -149,9 +149,9 @@ class Viewer:
         self._islands, self._signature = islands, islands.dynamics.signature
         self._program = functools.cache(self._build)
 
-    def _build(self, recipe: Recipe, variables: tuple[Variable, ...]) -> Program:
+    def _build(self, recipe: Recipe, variables: tuple[Variable, ...]) -> ModelProgram:
         outputs = width_of(variables) + 2 * len(angles(variables))
-        return Program(self._islands.dynamics, recipe, self._islands.width, outputs)
+        return ModelProgram(self._islands.dynamics, recipe, self._islands.width, outputs)
 
     def _view(self, order: Order, recipe: Recipe, variables: tuple[Variable, ...]) -> Report:
         islands, program = self._islands, self._program(recipe, variables)

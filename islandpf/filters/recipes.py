@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from islandpf.models.algebra import Algebra
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.values import read
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program
-from islandpf.models.values import read
+from islandpf.models.program import ModelProgram
 
 
 def vouching_for(state: Any, log_weight: Any) -> Any:
@@ -33,10 +33,10 @@ def advance(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:
     return [state, *([read(algebra, "state", 0, (depth * len(state),))] if depth else []), _weighed(dynamics, state)]
 
 
-def bootstrap(dynamics: Dynamics, depth: int) -> tuple[Program, ...]:
+def bootstrap(dynamics: Dynamics, depth: int) -> tuple[ModelProgram, ...]:
     """The programs for the first row and for the others."""
     rows = dynamics.signature.state_width * (1 + depth)
     return (
-        Program(dynamics, functools.partial(start, depth=depth), 0, rows + 1),
-        Program(dynamics, functools.partial(advance, depth=depth), rows, rows + 1),
+        ModelProgram(dynamics, functools.partial(start, depth=depth), 0, rows + 1),
+        ModelProgram(dynamics, functools.partial(advance, depth=depth), rows, rows + 1),
     )

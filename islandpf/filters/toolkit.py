@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra, Steered
 from islandpf.errors import ModelError
-from islandpf.models.algebra import Algebra
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, width_of
-from islandpf.models.structure import Steered, form_of, unwrapped_sample
+from islandpf.models.structure import form_of, unwrapped_sample
 
 # Beside an input this large, the constant term of an affine function is lost to rounding, and the slope that
 # is left comes out exactly.
@@ -58,7 +58,7 @@ def arrival(step: int) -> Part:
 class Toolkit:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self._width = dynamics, dynamics.signature.state_width
-        self._programs: dict[tuple[_PartRecipe, Part], Program] = {}
+        self._programs: dict[tuple[_PartRecipe, Part], ModelProgram] = {}
         self._steady: dict[tuple[str, Part], Floats] = {}
 
     def _run(
@@ -67,7 +67,7 @@ class Toolkit:
         program = self._programs.get((recipe, part))
         if program is None:
             outputs = 1 if recipe is _log_likelihood else width_of(self.dynamics.signature.variables(part))
-            program = Program(self.dynamics, functools.partial(recipe, part), len(inputs), outputs)
+            program = ModelProgram(self.dynamics, functools.partial(recipe, part), len(inputs), outputs)
             self._programs[recipe, part] = program
         values = program(np.ascontiguousarray(inputs), inputs.shape[1], given, key)
         if checked and not (values < np.inf if recipe in (_log_likelihood, _log_terms) else np.isfinite(values)).all():

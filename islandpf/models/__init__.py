@@ -1,1 +1,1 @@
-"""Models: written once in NumPy expressions, traced into a graph, and compiled or evaluated from it."""
+"""The language that users write models in, and what the filters may ask of a model."""

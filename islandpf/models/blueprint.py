@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from islandpf.compiler import graph
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.values import Value
 from islandpf.errors import ModelError
-from islandpf.models import graph
-from islandpf.models.algebra import Algebra
 from islandpf.models.distributions import FAMILIES, Distribution
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import PARTS, Part, Signature
-from islandpf.models.values import Value
 
 
 class Argument(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):

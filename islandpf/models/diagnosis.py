@@ -3,20 +3,20 @@
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.eager import Eager
+from islandpf.compiler.values import Value
 from islandpf.errors import ModelError
-from islandpf.models.algebra import Algebra
 from islandpf.models.distributions import Distribution, Exactly, MvNormal
 from islandpf.models.dynamics import Dynamics, split
-from islandpf.models.eager import Eager
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, components
-from islandpf.models.values import Value
 
 
-def diagnose(program: Program, inputs: Floats, given: Floats, key: int, first: int = 0) -> ModelError:
+def diagnose(program: ModelProgram, inputs: Floats, given: Floats, key: int, first: int = 0) -> ModelError:
     """The error for a program that went wrong on these inputs."""
     try:
-        watched = Program(_Watched(program.dynamics), program.recipe, program.inputs, program.outputs)
+        watched = ModelProgram(_Watched(program.dynamics), program.recipe, program.inputs, program.outputs)
         watched.interpret(inputs, given, key, first)
     except ModelError as error:
         return error

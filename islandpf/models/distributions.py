@@ -11,9 +11,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from islandpf.models.algebra import Algebra, Noise
-from islandpf.models.functions import cholesky, solve_lower, wrap
-from islandpf.models.values import Shape, apply, constant, draw, lift
+from islandpf.compiler.algebra import Algebra, Noise
+from islandpf.compiler.functions import cholesky, solve_lower
+from islandpf.compiler.values import Shape, apply, constant, draw, lift
+from islandpf.models.functions import wrap
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 

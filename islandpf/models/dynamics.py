@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.compiler.algebra import Algebra, Untraceable
+from islandpf.compiler.values import Value, joined, read
 from islandpf.errors import Error, ModelError
-from islandpf.models.algebra import Algebra, Untraceable
 from islandpf.models.distributions import Distribution, as_distribution
 from islandpf.models.model import Model, Named, Step, for_user
 from islandpf.models.signature import Part, Signature, Variable, laid_out
-from islandpf.models.values import Value, joined, read
 
 
 class Dynamics(ABC):

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.values import Value, read
 from islandpf.errors import InputError, unknown
-from islandpf.models.algebra import Algebra
 from islandpf.models.distributions import as_distribution
-from islandpf.models.values import Value, read
 
 INDEX, TIME, DT, INPUTS = range(4)
 """Where a step's numbers lie in a program's `given`. The observation follows the control inputs."""

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra
 from islandpf.errors import ModelError, at_row
 from islandpf.kernels import random
-from islandpf.models.algebra import Algebra
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 
 
 def _begin(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
@@ -28,7 +28,7 @@ def simulate(dynamics: Dynamics, steps: Iterable[Floats], seed: int, paths: int 
     """For each step's numbers, the states' rows and then the observations', with a column for each path."""
     width = dynamics.signature.state_width
     rows = np.zeros((width + dynamics.signature.observed_width, paths))
-    begin, proceed = Program(dynamics, _begin, 0, len(rows)), Program(dynamics, _proceed, width, len(rows))
+    begin, proceed = ModelProgram(dynamics, _begin, 0, len(rows)), ModelProgram(dynamics, _proceed, width, len(rows))
     for index, given in enumerate(steps):
         program, before = proceed if index else begin, rows
         key = random.stream_key(seed, random.CENTRE, index, random.SIMULATE)

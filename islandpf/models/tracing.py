@@ -7,16 +7,16 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler import graph
+from islandpf.compiler.algebra import Algebra, Untraceable
+from islandpf.compiler.eager import Eager
+from islandpf.compiler.values import Value, joined, read
 from islandpf.errors import InputError, ModelError
-from islandpf.models import graph
-from islandpf.models.algebra import Algebra, Untraceable
 from islandpf.models.blueprint import Argument, Blueprint, Law, Section, TracedDynamics
 from islandpf.models.distributions import Distribution, Exactly, WrappedNormal
 from islandpf.models.dynamics import Dynamics, PythonDynamics, ask, in_order
-from islandpf.models.eager import Eager
 from islandpf.models.model import INPUTS, Model
 from islandpf.models.signature import MAX_COMPONENTS, Part, Signature, Variable, components
-from islandpf.models.values import Value, joined, read
 
 PROBES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
 

@@ -7,7 +7,7 @@ from scipy import signal, stats
 import islandpf as ipf
 from islandpf.client import diagnostics
 from islandpf.client.priors import parameters
-from islandpf.models import program
+from islandpf.compiler import program
 from tests.support.exact import NILE, NILE_FILE
 from tests.support.processes import command
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import stats
 
 import islandpf as ipf
-from islandpf.models.eager import Eager
-from islandpf.models.program import Program
+from islandpf.compiler.eager import Eager
+from islandpf.compiler.values import lift, read
+from islandpf.models.program import ModelProgram
 from islandpf.models.tracing import understand
-from islandpf.models.values import lift, read
 
 COUNT = 100_000
 LAWS = [
@@ -29,7 +29,7 @@ HOST = understand(ipf.load_model("local-level"))[0]
 
 
 def on_both_paths(recipe, inputs, outputs):
-    program, given = Program(HOST, recipe, len(inputs), outputs), np.zeros(4)
+    program, given = ModelProgram(HOST, recipe, len(inputs), outputs), np.zeros(4)
     compiled = program(inputs, inputs.shape[1], given, 11)
     np.testing.assert_allclose(compiled, program.interpret(inputs, given, 11), rtol=1e-7, atol=1e-9)
     return compiled

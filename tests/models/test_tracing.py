@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import islandpf as ipf
-from islandpf.models import program
+from islandpf.compiler import program
 from islandpf.models.tracing import understand
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE, assert_filters_like, local_level

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import islandpf as ipf
 from islandpf.filters import recipes
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.protocol import framing
 from islandpf.protocol import messages as m
 from tests.support.exact import NILE
@@ -94,7 +94,7 @@ def test_a_mutated_message_is_refused_or_sound(message, seed):
         if isinstance(decoded, m.Open):
             dynamics = decoded.job.checked().dynamics([])
             width = dynamics.signature.state_width
-            program = Program(dynamics, recipes.advance, width, width + 1)
+            program = ModelProgram(dynamics, recipes.advance, width, width + 1)
             assert "import os" not in program._generated.source
             # NumPy checks every index, so if it can run the graph, the generated code stays in bounds.
             given = np.ones(dynamics.signature.given_width)

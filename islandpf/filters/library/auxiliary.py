@@ -13,6 +13,8 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.values import read
 from islandpf.filters import gaussian, recipes
 from islandpf.filters.islands import verb
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
@@ -20,11 +22,9 @@ from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random
-from islandpf.models.algebra import Algebra
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature
-from islandpf.models.values import read
 
 
 class Defence(Options, frozen=True):
@@ -50,9 +50,11 @@ class AuxiliaryIslands(ResamplingIslands):
     def rows_carried(cls, signature: Signature, settings: Settings) -> int:
         return signature.state_width + 1
 
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         outputs = self.carried + 1
-        return Program(self.dynamics, _start, 0, outputs), Program(self.dynamics, _advance, self.carried, outputs)
+        return ModelProgram(self.dynamics, _start, 0, outputs), ModelProgram(
+            self.dynamics, _advance, self.carried, outputs
+        )
 
     @verb
     def advance(self, order: Order, parcels: Parcels) -> Report:

@@ -24,7 +24,7 @@ from islandpf.filters.settings import Option
 from islandpf.kernels import localised, random, weights
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.functions import wrap
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature, angles, components
 from islandpf.models.structure import reach
 
@@ -66,7 +66,7 @@ class BlockCentre(Centre):
 class BlockIslands(Islands):
     cost = 3
 
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
     @functools.cached_property

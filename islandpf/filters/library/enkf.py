@@ -23,7 +23,7 @@ from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature
 
 MAX_ROTATED = 1024
@@ -78,7 +78,7 @@ class EnsembleIslands(Islands):
     cost = 10
     perturbed = False
 
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
     @verb

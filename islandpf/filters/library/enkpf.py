@@ -19,7 +19,7 @@ from islandpf.filters.method import Fraction, Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.settings import Settings
 from islandpf.kernels import weights
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature
 
 _LEVELS = 15
@@ -80,7 +80,7 @@ class EnkpfCentre(ResamplingCentre):
 class EnkpfIslands(ResamplingIslands):
     cost = 10
 
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
     def _split(self, order: Order) -> tuple[float, Split]:

@@ -18,7 +18,7 @@ from islandpf.filters.settings import Settings
 from islandpf.filters.toolkit import arrival
 from islandpf.kernels import random
 from islandpf.models.functions import wrap
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, Signature, Variable, angles
 from islandpf.models.structure import form_of
 
@@ -36,7 +36,7 @@ class KalmanCentre(Centre):
 
 
 class KalmanIslands(Islands):
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
     @classmethod

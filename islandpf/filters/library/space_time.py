@@ -14,18 +14,18 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.values import constant, read
 from islandpf.filters import needs, recipes
 from islandpf.filters.islands import verb
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report
 from islandpf.filters.settings import Settings
-from islandpf.models.algebra import Algebra
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program
+from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part
 from islandpf.models.structure import reach
-from islandpf.models.values import constant, read
 
 
 class Stride(Options, frozen=True):
@@ -49,17 +49,17 @@ class SpaceTimeIslands(ResamplingIslands):
     def depth(cls, settings: Settings) -> int:
         return 1
 
-    def make_programs(self) -> tuple[Program, ...]:
-        stride, givens = Stride.of(self.settings).stride, self.dynamics.signature.given_width + 1
+    def make_programs(self) -> tuple[ModelProgram, ...]:
+        stride = Stride.of(self.settings).stride
         drawn_at = [component // stride for component in range(self.width)]
         weighed_at = [max(touched, default=0) // stride for touched in reach(self.dynamics, "observation")]
         return tuple(
-            Program(
+            ModelProgram(
                 self.dynamics,
                 functools.partial(_stage, part, drawn_at, weighed_at),
                 self.carried,
                 self.carried + 1,
-                givens,
+                extra=1,
             )
             for part in ("initial", "transition")
         )

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra
 from islandpf.filters import gaussian, needs, recipes
 from islandpf.filters.islands import verb
 from islandpf.filters.library.moves import Mover
@@ -21,9 +22,8 @@ from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random, weights
-from islandpf.models.algebra import Algebra
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import Program, Recipe
+from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Signature
 
 MAX_STAGES = 200
@@ -106,9 +106,9 @@ class TemperingIslands(ResamplingIslands):
     def depth(cls, settings: Settings) -> int:
         return int(settings.options["window"])
 
-    def make_programs(self) -> tuple[Program, ...]:
+    def make_programs(self) -> tuple[ModelProgram, ...]:
         return tuple(
-            Program(p.dynamics, functools.partial(_unweighed, p.recipe), p.inputs, p.outputs)
+            ModelProgram(p.dynamics, functools.partial(_unweighed, p.recipe), p.inputs, p.outputs)
             for p in recipes.bootstrap(self.dynamics, self.depth(self.settings))
         )
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import ZERO_COLUMN, ZERO_PIVOT, Algebra, Noise, Source
+from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.kernels import random
-from islandpf.models.algebra import ZERO_COLUMN, ZERO_PIVOT, Algebra, Noise, Source
-from islandpf.models.operations import ELEMENTWISE
 
 
 class Eager(Algebra):

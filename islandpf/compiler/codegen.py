@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.algebra import ZERO_COLUMN, ZERO_PIVOT
+from islandpf.compiler.graph import Graph, Node, pruned
+from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.kernels.blocks import STRIDE
-from islandpf.models.algebra import ZERO_COLUMN, ZERO_PIVOT
-from islandpf.models.graph import Graph, Node, pruned
-from islandpf.models.operations import ELEMENTWISE
 
 _HEADER = f"""\
 import math

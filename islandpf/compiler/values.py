@@ -7,9 +7,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from islandpf.compiler.algebra import Algebra, Noise, Source, Untraceable
+from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.errors import ModelError
-from islandpf.models.algebra import Algebra, Noise, Source, Untraceable
-from islandpf.models.operations import ELEMENTWISE
 
 Shape = tuple[int, ...]
 

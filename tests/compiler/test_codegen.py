@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import islandpf as ipf
-from islandpf.models.operations import ELEMENTWISE
-from islandpf.models.program import Program
+from islandpf.compiler.operations import ELEMENTWISE
+from islandpf.compiler.values import lift, read
+from islandpf.models.program import ModelProgram
 from islandpf.models.tracing import understand
-from islandpf.models.values import lift, read
 
 HOST = understand(ipf.load_model("local-level"))[0]
 MATRIX = np.arange(12.0).reshape(3, 4) - 5
@@ -84,6 +84,6 @@ def test_both_paths_compute_what_numpy_does(name):
         values = read(algebra, "state", 0), read(algebra, "state", 1, (4,)), read(algebra, "given", 1)
         return [lift(algebra, value) for value in expression(*values)]
 
-    program = Program(HOST, recipe, 5, len(expected))
+    program = ModelProgram(HOST, recipe, 5, len(expected))
     np.testing.assert_allclose(program(inputs, 777, given), expected, rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(program.interpret(inputs, given, 0), expected, rtol=1e-10, atol=1e-12)

@@ -62,3 +62,35 @@ class Algebra(ABC):
     def generator(self) -> np.random.Generator:
         """A reproducible source of randomness for code that samples by itself."""
         raise Untraceable("it uses step.rng")
+
+
+class Steered(Algebra):
+    """Another algebra, with its noise under control.
+
+    Normal draws are read from the input rows from `start` on, or are zero if that is None. Uniform draws
+    are one half.
+    """
+
+    def __init__(self, inner: Algebra, start: int | None = None) -> None:
+        self._inner, self._next, self.count = inner, start, inner.count
+
+    def noise(self, kind: Noise, width: int) -> Any:
+        if kind == "uniform" or self._next is None:
+            return self.constant(np.full(width, 0.5 * (kind == "uniform")))
+        self._next += width
+        return self.read("state", self._next - width, width)
+
+    def constant(self, values: Floats) -> Any:
+        return self._inner.constant(values)
+
+    def read(self, source: Source, start: int, width: int) -> Any:
+        return self._inner.read(source, start, width)
+
+    def apply(self, op: str, operands: Sequence[Any], numbers: Sequence[int] = ()) -> Any:
+        return self._inner.apply(op, operands, numbers)
+
+    def array(self, term: Any) -> Floats:
+        return self._inner.array(term)
+
+    def generator(self) -> np.random.Generator:
+        return self._inner.generator()

@@ -1,0 +1,82 @@
+"""What a graph shows of its last node: how it depends on the state and the noise, and on which inputs."""
+
+import enum
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from islandpf.compiler.graph import Node
+from islandpf.compiler.operations import ELEMENTWISE
+
+
+class Trait(enum.Flag):
+    STATE = enum.auto()
+    NOISE = enum.auto()
+    NOT_AFFINE = enum.auto()
+    """Not affine in the state."""
+    NOT_ADDITIVE = enum.auto()
+    """The noise is not simply added."""
+
+
+def traits_of(nodes: Sequence[Node]) -> Trait:
+    """Of the last node."""
+    none, leaves = Trait(0), {"state": Trait.STATE, "normal": Trait.NOISE, "uniform": Trait.NOISE | Trait.NOT_ADDITIVE}
+    found: list[Trait] = []
+    for node in nodes:
+        traits = [found[operand] for operand in node.operands]
+        union = functools.reduce(operator.or_, traits, leaves.get(node.op, none))
+        affine = (
+            node.op in (*leaves, "add", "subtract", "negative", "take", "concat")
+            or (node.op in ("multiply", "matmul") and none in traits)
+            or (node.op in ("divide", "lookup") and not traits[1])
+            or (node.op == "where" and not traits[0])
+        )
+        if not affine:
+            union |= (Trait.NOT_AFFINE if Trait.STATE in union else none) | (
+                Trait.NOT_ADDITIVE if Trait.NOISE in union else none
+            )
+        found.append(union)
+    return found[-1]
+
+
+def inputs_behind(nodes: Sequence[Node], rows: range) -> list[list[int]]:
+    """For each component of the last node, those of these input rows that it is computed from, counted from 0."""
+    return [_members((bits >> rows.start) & ((1 << len(rows)) - 1)) for bits in _input_bits(nodes)]
+
+
+def _members(bits: int) -> list[int]:
+    members = []
+    while bits:
+        members.append((bits & -bits).bit_length() - 1)
+        bits &= bits - 1
+    return members
+
+
+def _input_bits(nodes: Sequence[Node]) -> list[int]:
+    """For each component of the last node, a bit for each input row that it is computed from."""
+    sets: list[Any] = []
+    for node in nodes:
+        operands = [sets[operand] for operand in node.operands]
+        if node.op == "state":
+            found = np.array([1 << (node.numbers[0] + i) for i in range(node.width)], object)
+        elif node.op == "take":
+            found = operands[0][list(node.numbers)]
+        elif node.op == "concat":
+            found = np.concatenate(operands)
+        elif node.op in ELEMENTWISE:
+            found = functools.reduce(np.bitwise_or, operands)
+        elif node.op == "matmul":
+            p, q, r = node.numbers
+            # A constant's zeros cut the dependence, which keeps a banded matrix local.
+            left, right = (np.not_equal(nodes[i].values or [1] * nodes[i].width, 0) for i in node.operands)
+            pairs = operands[0].reshape(p, q, 1) | operands[1].reshape(1, q, r)
+            found = np.bitwise_or.reduce(pairs * (left.reshape(p, q, 1) & right.reshape(1, q, r)), axis=1).ravel()
+        elif node.op == "solve":
+            found = np.bitwise_or.accumulate(operands[1]) | np.bitwise_or.reduce(operands[0])
+        else:
+            found = np.full(node.width, np.bitwise_or.reduce(np.concatenate([[0], *operands], dtype=object)), object)
+        sets.append(found)
+    return [int(bits) for bits in sets[-1]]

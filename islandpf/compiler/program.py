@@ -1,0 +1,147 @@
+"""A function of one particle, made to run on many: compiled from its graph, or calling back into NumPy."""
+
+import ctypes
+import functools
+import hashlib
+import importlib.util
+import itertools
+import os
+import sys
+import threading
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+
+from islandpf.arrays import Floats, aligned
+from islandpf.compiler import codegen
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.eager import Eager
+from islandpf.compiler.graph import Graph
+from islandpf.compiler.values import joined, lift
+from islandpf.kernels import blocks, jit
+
+Body = Callable[[Algebra], Sequence[Any]]
+"""Reads its inputs from the algebra, and returns the values that make up the output rows."""
+
+_NUMPY_BLOCK = 16384
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 5)
+
+
+class Workspace:
+    """The memory in which one thread runs one program. See `kernels.blocks`."""
+
+    def __init__(self, layout: Sequence[int], rows: int, pitch: int, shared: Floats) -> None:
+        self.layout, self.shared = np.array(layout, np.int64), shared.copy()
+        self.work = aligned(rows, pitch)
+        self.fault: BaseException | None = None
+        self.callback: Any = None
+
+    @property
+    def block(self) -> int:
+        return int(self.layout[blocks.BLOCK])
+
+    def raise_fault(self) -> None:
+        """Raise what the model raised on the NumPy path, if anything."""
+        fault, self.fault = self.fault, None
+        if fault is not None:
+            raise fault
+
+
+class Program:
+    """Each particle has `inputs` and `outputs` numbers, and all of them share `step_width` more.
+
+    A body that is not `compiled` runs on NumPy arrays, and `lengths` are those of the vectors that it holds.
+    """
+
+    def __init__(
+        self, body: Body, inputs: int, outputs: int, step_width: int, compiled: bool, lengths: Collection[int] = ()
+    ) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self._body, self._givens, self._lengths = body, step_width, {1, *lengths}
+        self._threads = threading.local()
+        self._generated: codegen.Generated | None = None
+        if compiled:
+            graph = Graph()
+            values = [lift(graph, value) for value in body(graph)]
+            assert sum(value.width for value in values) == outputs
+            self._generated = codegen.generate(graph, [value.term for value in values], inputs, self._givens)
+
+    def workspace(self) -> Workspace:
+        """The calling thread's own."""
+        try:
+            space: Workspace = self._threads.space
+        except AttributeError:
+            code = self._generated
+            space = self._threads.space = self._compiled(code) if code else self._interpreted()
+        return space
+
+    def __call__(self, inputs: Floats, count: int, given: Floats, key: int = 0) -> Floats:
+        """The outputs for the first `count` columns of a C-contiguous array of inputs."""
+        space, outputs = self.workspace(), np.empty((self.outputs, count))
+        if not blocks.evaluate(space.layout, space.work, space.shared, given, inputs, key, outputs):
+            space.raise_fault()
+        return outputs
+
+    def interpret(self, inputs: Floats, given: Floats, key: int, first: int = 0) -> Floats:
+        """The same outputs, computed by NumPy."""
+        count = inputs.shape[1]
+        # An array as long as the block is taken to be the particles', so no vector may be that long.
+        padded = next(length for length in itertools.count(count) if length not in self._lengths)
+        algebra = Eager(inputs[:, np.minimum(np.arange(padded), count - 1)], given, key, first)
+        outputs = joined([lift(algebra, value) for value in self._body(algebra)])
+        return np.asarray(outputs)[:, :count]
+
+    def _compiled(self, code: codegen.Generated) -> Workspace:
+        rows = self.inputs, code.normals, code.uniforms, self.outputs
+        layout = (_compile(code.source).address, code.block, *rows, self._givens)
+        return Workspace(layout, code.rows, code.pitch, code.shared)
+
+    def _interpreted(self) -> Workspace:
+        rows = self.inputs + self.outputs
+        block = max(_NUMPY_BLOCK * 8 // max(rows, 8) // 64 * 64, 64)
+        layout = (0, block, self.inputs, 0, 0, self.outputs, self._givens)
+        space = Workspace(layout, rows, block, np.zeros(self._givens))
+
+        def run(work: int, shared: int, count: int, key: int, first: int) -> int:
+            try:
+                if count:
+                    inputs = space.work[: self.inputs, :count]
+                    space.work[self.inputs :, :count] = self.interpret(inputs, space.shared, key, first)
+            except BaseException as fault:  # It cannot cross the compiled caller, so it waits here.
+                space.fault = fault
+                return 1
+            return 0
+
+        space.callback = _CALLBACK(run)
+        space.layout[blocks.ADDRESS] = ctypes.cast(space.callback, ctypes.c_void_p).value or 0
+        return space
+
+
+_compiling = threading.Lock()
+
+
+def _compile(source: str) -> Any:
+    with _compiling:
+        return _load(source)
+
+
+@functools.cache
+def _load(source: str) -> Any:
+    """numba caches only functions that live in a file, so the source is written to one."""
+    name = "islandpf_model_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+    path = jit.cache_folder() / f"{name}.py"
+    if not path.exists() or path.read_text() != source:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.urandom(8).hex()}")
+        draft.write_text(source)
+        os.utime(draft, (0, 0))  # numba compares this time, and another process may write the same file.
+        draft.replace(path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    with jit.our_cache():
+        return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **jit.OPTIONS)(module.program)
