@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from islandpf.client.result import Block, Result
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError, ModelError
 from islandpf.filters.methods import caution_about_evidence, whole, whole_seed
+from islandpf.inference.evidence import Evidence
 from islandpf.kernels import random
 from islandpf.models.model import Model
 from islandpf.tables import sources
@@ -61,32 +62,6 @@ def _name(model: Model, others: Sequence[Model]) -> str:
     kin = [other.parameters for other in others if type(other) is type(model)]
     own = [f"{k}={v}" for k, v in model.parameters.items() if any(not np.array_equal(v, other[k]) for other in kin)]
     return " ".join([type(model).__name__, *own])
-
-
-class Evidence(NamedTuple):
-    """Each has a row for each observation and a column for each model."""
-
-    loglik: Floats
-    loglik_se: Floats
-    log_bayes_factor: Floats
-    """Against the first model."""
-    probability: Floats
-    """With all the models equally likely beforehand."""
-
-    @classmethod
-    def of(cls, logliks: Floats) -> "Evidence":
-        """From log-likelihoods by row, model and replicate.
-
-        It is the likelihood that is unbiased, so that is what is averaged. The error of the logarithm of that
-        mean is the larger of two estimates: the delta method's, which fails when one replicate dwarfs the
-        others, and the plain one of the mean logarithm.
-        """
-        count, peak = logliks.shape[-1], logliks.max(axis=-1)
-        ratios = np.exp(logliks - peak[..., None])
-        loglik = peak + np.log(ratios.mean(axis=-1))
-        spread = np.maximum(ratios.std(axis=-1, ddof=1) / ratios.mean(axis=-1), logliks.std(axis=-1, ddof=1))
-        odds = np.exp(loglik - loglik.max(axis=1, keepdims=True))
-        return cls(loglik, spread / np.sqrt(count), loglik - loglik[:, :1], odds / odds.sum(axis=1, keepdims=True))
 
 
 class Contest:

@@ -5,9 +5,9 @@ import pytest
 from scipy import signal, stats
 
 import islandpf as ipf
-from islandpf.client import diagnostics
-from islandpf.client.priors import parameters
 from islandpf.compiler import program
+from islandpf.inference import diagnostics
+from islandpf.inference.priors import parameters
 from tests.support.exact import NILE, NILE_FILE
 from tests.support.processes import command
 
