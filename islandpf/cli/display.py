@@ -13,6 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from islandpf import output_files
 from islandpf.arrays import Floats
 from islandpf.errors import unknown
 from islandpf.tables import writer
@@ -79,7 +80,7 @@ def rows_to(path: Path | None, form: str | None, columns: Sequence[str]) -> Iter
     if path is None or str(path) == "-":
         yield _FORMATS[form or ("table" if sys.stdout.isatty() else "csv")](sys.stdout, columns)
         return
-    with writer.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with output_files.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         yield _FORMATS[form or ("jsonl" if path.suffix in (".jsonl", ".ndjson") else "csv")](file, columns)
 
 

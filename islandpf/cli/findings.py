@@ -5,9 +5,9 @@ import importlib.util
 import logging
 from pathlib import Path
 
+from islandpf import output_files
 from islandpf.cli import display
 from islandpf.experiments.lab import Chart, Findings, Table
-from islandpf.tables import writer
 
 log = logging.getLogger("islandpf")
 
@@ -26,7 +26,10 @@ def show(findings: Findings, folder: Path | None) -> None:
 def _save_table(table: Table, folder: Path) -> None:
     """A cell such as `4.9 ± 0.2` becomes two, so that both are numbers."""
     paired = [any(" ± " in str(row[place]) for row in table.rows) for place in range(len(table.header))]
-    with writer.replacing(folder / f"{table.name}.csv") as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with (
+        output_files.replacing(folder / f"{table.name}.csv") as draft,
+        draft.open("w", encoding="utf-8", newline="") as file,
+    ):
         for row in [
             [f"{name} ± {name} margin" if two else name for name, two in zip(table.header, paired, strict=True)],
             *table.rows,
@@ -39,10 +42,10 @@ def _save_chart(chart: Chart, folder: Path) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         log.warning("%s.png is left out; install islandpf with the extra [plot] to get it", chart.name)
         return
-    from islandpf.tables import plots
+    from islandpf.plots.panels import Panel, Track, draw
 
     panels = [
-        plots.Panel(title, [plots.Track(line.x, line.y, line.name) for line in lines], logarithmic=chart.logarithmic)
+        Panel(title, [Track(line.x, line.y, line.name) for line in lines], logarithmic=chart.logarithmic)
         for title, lines in chart.panels.items()
     ]
-    plots.draw(chart.title, panels, folder / f"{chart.name}.png", chart.axis)
+    draw(chart.title, panels, folder / f"{chart.name}.png", chart.axis)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from islandpf import machine
+from islandpf import machine, output_files
 from islandpf.cli import display
 from islandpf.cli.options import OutputOptions
 from islandpf.client.filter import Filter
 from islandpf.client.result import Block, Particles
 from islandpf.errors import InputError
 from islandpf.models.signature import components
-from islandpf.tables import files, sources, writer
+from islandpf.tables import files, sources
 from islandpf.tables.reader import BATCH
 from islandpf.tables.table import Reading
 
@@ -29,11 +29,11 @@ def check_outputs(data: str, *outputs: Path | None, plot: Path | None = None) ->
     if len(set(files_named)) < len(files_named):
         raise InputError("the data and each output need a file of their own; choose another name")
     for path in paths:
-        writer.check_writable(path)
+        output_files.check_writable(path)
     if plot:
-        from islandpf.tables import plots
+        from islandpf.plots import panels
 
-        plots.check(plot)
+        panels.check(plot)
 
 
 def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:
@@ -75,7 +75,7 @@ def write_json(content: Any, path: Path) -> None:
     if str(path) == "-":
         print(text, end="")
         return
-    with writer.replacing(path) as draft:
+    with output_files.replacing(path) as draft:
         draft.write_text(text)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.client.filter import Filter, as_model
-from islandpf.client.result import Block, Result
+from islandpf.client.result import Block, Result, drawable
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError, ModelError
 from islandpf.filters.methods import caution_about_evidence, whole, whole_seed
@@ -156,9 +156,10 @@ class Comparison:
 
     def plot(self, path: Any = None) -> "matplotlib.figure.Figure":
         """Draw the running Bayes factors, the probabilities and the best model's track."""
-        from islandpf.client.figures import draw_comparison
+        from islandpf.plots.runs import draw_comparison
 
-        return draw_comparison(self, path)
+        loglik, loglik_se, _, probability = self.running
+        return draw_comparison(self.names, loglik, loglik_se, probability, drawable(self.track), path)
 
     def __repr__(self) -> str:
         return f"Comparison(best={self.best!r}, probability={self.probability})"

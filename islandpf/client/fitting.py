@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from islandpf import machine
+from islandpf import machine, output_files
 from islandpf.client.filter import as_model
 from islandpf.client.likelihood import FilterLikelihood
 from islandpf.client.series import describe, on_workers
@@ -65,7 +65,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws as `.json` or `.npz`, by parameter, chain and draw; or else as a CSV table."""
-        with writer.replacing(Path(path)) as draft:
+        with output_files.replacing(Path(path)) as draft:
             if draft.suffix == ".npz":
                 np.savez(draft, **self.draws)  # type: ignore[arg-type]
             elif draft.suffix == ".json":

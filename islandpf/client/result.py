@@ -20,6 +20,8 @@ from islandpf.tables.writer import COUNTS
 if TYPE_CHECKING:
     import matplotlib.figure
 
+    from islandpf.plots.runs import Run
+
 
 class Particles(NamedTuple):
     """The weighted particles of all the islands. A vector state has a row for each particle."""
@@ -210,13 +212,35 @@ class Result(_Columns):
 
     def plot(self, path: Any = None) -> "matplotlib.figure.Figure":
         """Draw the data, the estimates with their bands, and the ESS; and save them, given a path."""
-        from islandpf.client.figures import draw
+        from islandpf.plots.runs import draw_run
 
-        return draw(self, path)
+        settings = self.job.settings
+        size = f", {settings.particles:,} particles" * (settings.particles > 1)
+        title = f"{self.job.title}: {settings.method}{size}, log-likelihood {self.loglik:,.2f}"
+        return draw_run(title, drawable(self), settings.particles > 1, path)
 
     def __repr__(self) -> str:
         settings = self.job.settings
         return f"Result({len(self)} rows, {settings.method}, {settings.particles} particles, loglik={self.loglik:.4f})"
+
+
+def drawable(result: Result) -> "Run":
+    from islandpf.plots.panels import Dots
+    from islandpf.plots.runs import Run
+
+    signature, settings, axis = result.job.signature, result.job.settings, result.axis
+    return Run(
+        axis=axis,
+        column=result.__getitem__,
+        states=components(signature.states),
+        observed=components(signature.observed),
+        observations=[
+            Dots(axis, y, name) for y, name in zip(result.observations.T, result.observed_names, strict=True)
+        ],
+        quantiles=settings.quantiles,
+        predicted=settings.predict,
+        forecast=drawable(result.forecast) if result.forecast else None,
+    )
 
 
 def summary_of(job: Job, totals: Totals) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""The mathematics of parameters and of evidence. It is handed a function that filters, and knows no sockets or files."""
+"""The mathematics of parameters and evidence. It is handed a function that filters, and knows no sockets or files."""

@@ -1,1 +1,1 @@
-"""Reading observations, writing results, and plots. Nothing here knows of models or filters."""
+"""Reading observations and writing results. Nothing here knows of models or filters."""

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from islandpf.errors import InputError
-from islandpf.tables.writer import check_writable, replacing
+from islandpf.output_files import check_writable, replacing
 
 try:
     import matplotlib
     from matplotlib import ticker
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure as Figure
 except ImportError:
     raise InputError("plots need matplotlib; install islandpf with the extra [plot]") from None
 

@@ -1,0 +1,1 @@
+"""Drawing, which needs matplotlib. Nothing here knows of models or filters."""
