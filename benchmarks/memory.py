@@ -13,8 +13,8 @@ import psutil
 
 import islandpf as ipf
 from benchmarks.harness import ROOT, table
-from islandpf.tables import sources
-from islandpf.tables.table import Reading, Wanted
+from islandpf.tables import observations
+from islandpf.tables.table import ModelColumns, Reading
 from tests.support.processes import Site
 
 
@@ -61,7 +61,7 @@ def endurance():
         processes = [psutil.Process(process.pid) for process in (site.coordinator, *site.workers)]
         with ipf.Filter("volatility", particles=2000, islands=8, exchange="always", cluster=site.cluster) as stream:
             for done in range(10_000, 100_001, 10_000):
-                with sources.observations(y, stream.wanted, Reading()) as source:
+                with observations.read(y, stream.wanted, Reading()) as source:
                     assert sum(len(block.rows) for block in stream.feed(source.batches)) == len(y)
                 if done in (20_000, 60_000, 100_000):
                     rows.append([f"{done:,}", *(f"{process.memory_info().rss / 1e6:.1f}" for process in processes)])
@@ -74,7 +74,7 @@ def endurance():
 
 def _read(path):
     started = time.perf_counter()
-    with sources.observations(path, Wanted((), ["y"]), Reading(time="t")) as source:
+    with observations.read(path, ModelColumns((), ["y"]), Reading(time="t")) as source:
         count = sum(len(batch.rows) for batch in source.batches)
     return count, peak_bytes(), time.perf_counter() - started
 

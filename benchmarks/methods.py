@@ -15,7 +15,7 @@ import islandpf as ipf
 from benchmarks.harness import ROOT, Peer, check_agreement, in_turns, median, table, timed
 from benchmarks.memory import peak_bytes
 from islandpf import machine
-from islandpf.experiments.lab import moments, twin
+from islandpf.experiments.runner import moments, twin
 from islandpf.kernels.pairs import Mixture
 
 

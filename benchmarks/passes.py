@@ -10,7 +10,7 @@ from benchmarks.harness import table
 from benchmarks.speed import MILLION, ours
 from islandpf.filters import recipes
 from islandpf.kernels import blocks, jit, random, resampling, selection, weights
-from islandpf.models.tracing import understand
+from islandpf.models.tracing import trace
 
 SIZE = 15_360
 
@@ -30,8 +30,8 @@ def _noise(work):
         random.fill_noise(work[:1], work[:0], 512, 1, first, 0)
 
 
-def _model(layout, work, shared, given, cloud):
-    blocks.prepare(layout, work, shared, given)
+def _model(layout, work, shared, step_data, cloud):
+    blocks.prepare(layout, work, shared, step_data)
     for first in range(0, SIZE, 512):
         start = blocks.run_block(layout, work, shared, cloud, first, 512, 1)
         blocks.copy(work[start][:512], cloud[0][first:])
@@ -48,7 +48,7 @@ def _resample(cloud, linear, plan, scratch):
 
 
 def run():
-    space = recipes.bootstrap(understand(ipf.load_model("volatility"))[0], 0)[1].workspace()
+    space = recipes.bootstrap(trace(ipf.load_model("volatility"))[0], 0)[1].workspace()
     cloud, linear = 0.5 * np.random.default_rng(1).normal(size=(2, SIZE)), np.empty(SIZE)
     noise = _nanoseconds(_noise, space.work)
     model = _nanoseconds(_model, space.layout, space.work, space.shared, np.ones(4), cloud) - noise

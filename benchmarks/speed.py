@@ -6,7 +6,7 @@ import numpy as np
 
 import islandpf as ipf
 from benchmarks.harness import Peer, check_agreement, in_turns, median, table, timed
-from islandpf.filters.methods import METHODS
+from islandpf.filters.registry import METHODS
 
 MILLION = 10**6
 

@@ -16,10 +16,10 @@ def models() -> None:
     """List the built-in models."""
     from islandpf.models.library import BUILT_IN
     from islandpf.models.signature import listing
-    from islandpf.models.tracing import understand
+    from islandpf.models.tracing import trace
 
     for name, kind in BUILT_IN.items():
-        signature = understand(kind())[0].signature
+        signature = trace(kind())[0].signature
         _paragraph(name, (inspect.getdoc(kind) or "").split("\n")[0])
         _paragraph("", f"states: {listing(signature.states)}; observed: {listing(signature.observed)}")
         _paragraph("", " ".join(f"{key}={_typed(value)}" for key, value in kind.defaults.items()))
@@ -44,7 +44,7 @@ def methods() -> None:
     import msgspec
 
     from islandpf.cli import display
-    from islandpf.filters.methods import METHODS
+    from islandpf.filters.registry import METHODS
 
     rows = []
     for name, method in METHODS.items():
@@ -65,8 +65,8 @@ def reproduce(
     from islandpf.client.series import on_workers
     from islandpf.errors import unknown
     from islandpf.experiments import EXPERIMENTS
-    from islandpf.experiments.lab import Lab
-    from islandpf.filters.methods import whole
+    from islandpf.experiments.runner import Runner
+    from islandpf.filters.registry import whole
 
     if name is None:
         display.table(
@@ -77,7 +77,7 @@ def reproduce(
         raise unknown("experiment", name, EXPERIMENTS)
     cores = whole("threads", machine.cores() if where.threads is None else where.threads, 1, 1024)
     with where.settings() as settings, on_workers(settings.pop("workers"), [], settings) as cluster:
-        findings.show(EXPERIMENTS[name](Lab(full, cluster, cores, progress=display.progress)), save)
+        findings.show(EXPERIMENTS[name](Runner(full, cluster, cores, progress=display.progress)), save)
 
 
 def check(
@@ -86,8 +86,8 @@ def check(
     inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="By default, 1.")] = None,
 ) -> None:
     """Try a model: its names and shapes, its densities, its compiled code, and the methods that apply."""
-    from islandpf.client.checking import examine
+    from islandpf.client.checking import check_model
     from islandpf.models.loading import load_model
 
-    for topic, finding in examine(load_model(model, values(param, "--param")), values(inputs, "--input")):
+    for topic, finding in check_model(load_model(model, values(param, "--param")), values(inputs, "--input")):
         _paragraph(topic, finding)

@@ -32,10 +32,10 @@ def compare(
     """Weigh several models, or a grid of parameter values, by their evidence."""
     from islandpf.cli import display
     from islandpf.cli.streaming import check_outputs, write_json
-    from islandpf.client.comparison import Comparison, Contest, candidates
+    from islandpf.client.comparison import Comparison, ComparisonRun, candidates
     from islandpf.client.series import on_workers
     from islandpf.models.loading import load_model
-    from islandpf.tables import files, sources
+    from islandpf.tables import file_formats, observations
 
     check_outputs(data, out, summary, plot=plot)
     loaded = []
@@ -48,19 +48,22 @@ def compare(
         settings = stack.enter_context(where.settings()) | how.settings()
         settings |= {"time_unit": reading.time_unit}
         stack.enter_context(on_workers(settings.pop("workers"), loaded, settings))
-        contest = stack.enter_context(contextlib.closing(Contest(named, replicates, **settings)))
-        source = stack.enter_context(sources.observations(data, contest.wanted, reading.reading()))
+        running = stack.enter_context(contextlib.closing(ComparisonRun(named, replicates, **settings)))
+        source = stack.enter_context(observations.read(data, running.wanted, reading.reading()))
         # On a terminal the ranking says more than a row for each observation would.
         wanted = out is not None or not sys.stdout.isatty() or data == "-"
-        rows = stack.enter_context(display.rows_to(out, None, ["time", *contest.columns])) if wanted else None
-        tell, total = stack.enter_context(display.progress("comparing", data != "-")), files.rows_at_a_guess(data)
+        rows = stack.enter_context(display.rows_to(out, None, ["time", *running.columns])) if wanted else None
+        tell, total = (
+            stack.enter_context(display.progress("comparing", data != "-")),
+            file_formats.rows_at_a_guess(data),
+        )
         parts, done = list[Any](), 0
-        for part in contest.feed(source.batches):
+        for part in running.feed(source.batches):
             parts[len(parts) if plot else 0 :] = [part]  # Only a plot needs more than the last rows.
             tell(done := done + len(part[0].rows), total)
             if rows is not None:
                 rows.write(part[0].times, part[0].rows)
-        comparison = Comparison(contest, parts)
+        comparison = Comparison(running, parts)
     _rank(comparison, to_stdout=out is not None or not wanted)
     if summary:
         write_json(comparison.summary(), summary)

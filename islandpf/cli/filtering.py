@@ -32,7 +32,7 @@ def run(
     from islandpf.cli.streaming import check_outputs, stream_through
     from islandpf.client.filter import Filter
     from islandpf.client.series import on_workers
-    from islandpf.filters.methods import configure
+    from islandpf.filters.registry import configure
 
     check_outputs(data, *output.files, plot=output.plot)
     model, settings = which.load(), how.settings() | output.settings()

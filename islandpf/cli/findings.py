@@ -7,7 +7,7 @@ from pathlib import Path
 
 from islandpf import output_files
 from islandpf.cli import display
-from islandpf.experiments.lab import Chart, Findings, Table
+from islandpf.experiments.runner import Chart, Findings, Table
 
 log = logging.getLogger("islandpf")
 

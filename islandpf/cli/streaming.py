@@ -15,8 +15,8 @@ from islandpf.client.filter import Filter
 from islandpf.client.result import Block, Particles
 from islandpf.errors import InputError
 from islandpf.models.signature import components
-from islandpf.tables import files, sources
-from islandpf.tables.reader import BATCH
+from islandpf.tables import file_formats, observations
+from islandpf.tables.conversion import BATCH
 from islandpf.tables.table import Reading
 
 log = logging.getLogger("islandpf")
@@ -42,11 +42,11 @@ def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOp
     # Rows that scroll by on the terminal are progress enough.
     unseen = output.out is not None or not sys.stdout.isatty()
     with (
-        sources.observations(data, stream.wanted, reading) as source,
+        observations.read(data, stream.wanted, reading) as source,
         display.rows_to(output.out, output.format, ["time", *stream.columns]) as rows,
         display.progress("filtering", unseen) as tell,
     ):
-        total = files.rows_at_a_guess(data)
+        total = file_formats.rows_at_a_guess(data)
         for block in stream.feed(source.batches):
             rows.write(block.times, block.rows)
             tell(done := done + len(block.rows), total)

@@ -14,11 +14,11 @@ from islandpf.client.filter import Filter, as_model
 from islandpf.client.result import Block, Result, drawable
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError, ModelError
-from islandpf.filters.methods import caution_about_evidence, whole, whole_seed
+from islandpf.filters.registry import caution_about_evidence, whole, whole_seed
 from islandpf.inference.evidence import Evidence
 from islandpf.kernels import random
 from islandpf.models.model import Model
-from islandpf.tables import sources
+from islandpf.tables import observations
 from islandpf.tables.table import Batch, Reading
 
 if TYPE_CHECKING:
@@ -64,13 +64,15 @@ def _name(model: Model, others: Sequence[Model]) -> str:
     return " ".join([type(model).__name__, *own])
 
 
-class Contest:
+class ComparisonRun:
     """Independent replicates of a filter for each model, fed together."""
 
     def __init__(self, models: Mapping[str, Model], replicates: int, **settings: Any) -> None:
         self.names, self.seed = list(models), whole_seed(settings.pop("seed", None))
         self._replicates = whole("replicates", replicates, 2, max(MAX_FILTERS // len(models), 2))
-        hands = 32 if settings.get("cluster") else whole("threads", settings.get("threads") or machine.cores(), 1, 1024)
+        threads = (
+            32 if settings.get("cluster") else whole("threads", settings.get("threads") or machine.cores(), 1, 1024)
+        )
         with contextlib.ExitStack() as stack:
             self._filters: list[Filter] = []
             for (number, model), replicate in itertools.product(enumerate(models.values()), range(self._replicates)):
@@ -78,7 +80,7 @@ class Contest:
                     seed=random.stream_key(self.seed, number, replicate, random.SIMULATE) % 2**63, threads=1
                 )
                 self._filters.append(stack.enter_context(Filter(model, quiet=replicate > 0, **settings)))
-            self._threads = stack.enter_context(ThreadPoolExecutor(hands))
+            self._threads = stack.enter_context(ThreadPoolExecutor(threads))
             self.wanted, self.leaders = self._filters[0].wanted, self._filters[:: self._replicates]
             for stream in self.leaders:
                 if (stream.wanted.inputs, len(stream.wanted.observed)) != (
@@ -104,8 +106,8 @@ class Contest:
                 some = Batch(*(part[first : first + _ROWS_AT_ONCE] for part in batch))  # type: ignore[arg-type]
                 outcomes = list(self._threads.map(self._filter, range(len(self._filters)), itertools.repeat(some)))
                 if done := min(len(rows) for _, rows, _ in outcomes):
-                    givens, labels = outcomes[0][0][:done], some.labels[:done]
-                    yield self._conclude([Block(givens, labels, rows[:done]) for _, rows, _ in outcomes])
+                    step_table, labels = outcomes[0][0][:done], some.labels[:done]
+                    yield self._conclude([Block(step_table, labels, rows[:done]) for _, rows, _ in outcomes])
                 if failures := [(len(rows), failure) for _, rows, failure in outcomes if failure]:
                     raise min(failures, key=lambda pair: pair[0])[1]
 
@@ -133,7 +135,7 @@ class Contest:
 class Comparison:
     """The evidence for each model, by its name. `running` has the same figures after every row."""
 
-    def __init__(self, contest: Contest, parts: Sequence[tuple[Block, Evidence, list[Block]]]) -> None:
+    def __init__(self, contest: ComparisonRun, parts: Sequence[tuple[Block, Evidence, list[Block]]]) -> None:
         self.names, self.seed = contest.names, contest.seed
         self.running = Evidence(*(np.concatenate(figure) for figure in zip(*(part[1] for part in parts), strict=True)))
         self.loglik, self.loglik_se, self.log_bayes_factor, self.probability = (
@@ -183,7 +185,7 @@ def compare(
     named, (how, times) = candidates(models, grid), describe(columns, time, time_unit, reading)
     with (
         on_workers(workers, list(named.values()), settings),
-        contextlib.closing(Contest(named, replicates, time_unit=time_unit, **settings)) as contest,
-        sources.observations(data, contest.wanted, how, times, inputs) as source,
+        contextlib.closing(ComparisonRun(named, replicates, time_unit=time_unit, **settings)) as contest,
+        observations.read(data, contest.wanted, how, times, inputs) as source,
     ):
         return Comparison(contest, list(contest.feed(source.batches)))

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from islandpf import machine
 from islandpf.client.cluster import Cluster, KeyFile, read_key
-from islandpf.client.launch import Child, ModelFiles, free_address, start_worker, starting
+from islandpf.client.launch import ChildProcess, ModelFiles, free_address, start_worker, starting
 from islandpf.errors import ClusterError, InputError
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.keys import Key
@@ -19,7 +19,7 @@ except ImportError:
     raise InputError("dask_cluster needs Dask; install islandpf with the extra [dask]") from None
 
 
-class _Companion(WorkerPlugin):  # type: ignore[misc]
+class _WorkerLauncher(WorkerPlugin):  # type: ignore[misc]
     """Keeps one of our workers beside a Dask worker. Dask also sets it up on workers that come later."""
 
     def __init__(self, coordinator: str, key: Key | None, models: ModelFiles) -> None:
@@ -33,13 +33,13 @@ class _Companion(WorkerPlugin):  # type: ignore[misc]
         self.child.close()
 
 
-def _last_words(name: str, dask_worker: Any) -> str | None:
-    return dask_worker.plugins[name].child.last_words() if name in dask_worker.plugins else None
+def _exit_reason(name: str, dask_worker: Any) -> str | None:
+    return dask_worker.plugins[name].child.exit_reason() if name in dask_worker.plugins else None
 
 
 @contextlib.contextmanager
-def _registered(client: Any, companion: _Companion, name: str) -> Iterator[None]:
-    client.register_plugin(companion, name=name)
+def _registered(client: Any, launcher: _WorkerLauncher, name: str) -> Iterator[None]:
+    client.register_plugin(launcher, name=name)
     try:
         yield
     finally:
@@ -60,13 +60,13 @@ def dask_cluster(client: Any, coordinator: str | None = None, key: KeyFile = Non
     cluster, name = Cluster(address, secret), f"islandpf-{Key.generate().public.hex()[:12]}"
 
     def check() -> None:
-        ended = list(client.run(_last_words, name).values())
+        ended = list(client.run(_exit_reason, name).values())
         if ended and all(ended):
             raise ClusterError(f"the workers on Dask have ended: {ended[0]}")
 
     with starting(cluster, len(client.nthreads())):
         if coordinator is None:
-            cluster.cleanup.enter_context(contextlib.closing(Child(["coordinator", "--bind", address], secret)))
-        cluster.cleanup.enter_context(_registered(client, _Companion(address, secret, models), name))
+            cluster.cleanup.enter_context(contextlib.closing(ChildProcess(["coordinator", "--bind", address], secret)))
+        cluster.cleanup.enter_context(_registered(client, _WorkerLauncher(address, secret, models), name))
         cluster.check = check
     return cluster

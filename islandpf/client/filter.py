@@ -9,21 +9,21 @@ from typing import Any, Self
 import numpy as np
 
 from islandpf.client.cluster import Cluster
-from islandpf.client.local import Carrier, Local
+from islandpf.client.local import Backend, Local
 from islandpf.client.remote import Remote
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import MAX_FORECAST
-from islandpf.filters.methods import METHODS, check_applies, configure, whole
+from islandpf.filters.registry import METHODS, check_applies, configure, whole
 from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import load_model
 from islandpf.models.model import DT, INPUTS, TIME, Model, Named
 from islandpf.models.signature import components
-from islandpf.models.tracing import understand
+from islandpf.models.tracing import trace
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Traffic
-from islandpf.tables import sources, times
-from islandpf.tables.table import Batch, Reading, Wanted
+from islandpf.tables import observations, times
+from islandpf.tables.table import Batch, ModelColumns, Reading
 
 log = logging.getLogger("islandpf")
 
@@ -72,23 +72,23 @@ class Filter:
         times.unit_in_seconds(time_unit)
         self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
-        dynamics, obstacle = understand(self.model)
+        dynamics, untraceable = trace(self.model)
         check_applies(dynamics, settings)
-        if obstacle is not None and type(self.model) not in BUILT_IN.values():
-            self._warn("%s runs on the slower NumPy path, because %s", type(self.model).__name__, obstacle)
+        if untraceable is not None and type(self.model) not in BUILT_IN.values():
+            self._warn("%s runs on the slower NumPy path, because %s", type(self.model).__name__, untraceable)
             if expectations and cluster is not None:
                 raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
         job = Job.of(self.model, dynamics, settings)
         if cluster is not None:
-            self._carrier: Carrier = Remote(
+            self._backend: Backend = Remote(
                 job, cluster, stream, seed is None, whole("min-workers", min_workers, 1, 4096), resume
             )
         elif stream is not None:
             raise InputError("a stream with a name lives on a coordinator; pass a cluster too")
         else:
-            self._carrier = Local(job, dynamics, threads)
-        self.job, self.columns = self._carrier.job, self._carrier.columns
-        self.wanted = Wanted(job.signature.inputs, components(job.signature.observed))
+            self._backend = Local(job, dynamics, threads)
+        self.job, self.columns = self._backend.job, self._backend.columns
+        self.wanted = ModelColumns(job.signature.inputs, components(job.signature.observed))
         self._last: Block | None = None
         self._stopped: Error | None = None
         self._warned, self._closed = 0, False
@@ -108,7 +108,7 @@ class Filter:
             y = self._in_order({name: value for name, value in y.items() if name not in self.wanted.inputs})
         columns = {name: [value] for name, value in (inputs or {}).items()}
         reading = Reading(time_unit=self.time_unit)
-        with sources.observations([y], self.wanted, reading, None if time is None else [time], columns) as source:
+        with observations.read([y], self.wanted, reading, None if time is None else [time], columns) as source:
             (block,) = self.feed(source.batches)
         return Estimate(self.job, self.columns, block.givens[0], block.rows[0])
 
@@ -128,16 +128,16 @@ class Filter:
 
     def feed(self, batches: Iterable[Batch]) -> Iterator[Block]:
         """The output for batches of observations, as soon as it is known."""
-        carrier = self._carrier
+        backend = self._backend
         for batch in batches:
             self._check_usable()
-            givens, refusal = carrier.clock.stamp(self.job.signature, batch.rows)
+            step_table, refusal = backend.clock.stamp(self.job.signature, batch.rows)
             self._stopped = Error("it was interrupted in the middle of a step")
             try:
                 first = 0
-                for rows in carrier.filter(batch, givens):
+                for rows in backend.filter(batch, step_table):
                     some, first = slice(first, first + len(rows)), first + len(rows)
-                    self._last = Block(givens[some], batch.labels[some], rows)
+                    self._last = Block(step_table[some], batch.labels[some], rows)
                     yield self._last
                     self._pass_on_warnings()
             except Error as error:
@@ -154,7 +154,7 @@ class Filter:
             raise type(self._stopped)(f"the filter has stopped, so make a new one. The cause: {self._stopped}")
 
     def _pass_on_warnings(self) -> None:
-        warnings = self._carrier.totals.tally.warnings
+        warnings = self._backend.totals.run.warnings
         for warning in warnings[self._warned :]:
             self._warn("%s", warning)
         self._warned = len(warnings)
@@ -171,21 +171,21 @@ class Filter:
         The last gap in time is repeated, and so are the last control inputs unless others are given.
         """
         signature, last = self.job.signature, self._latest()
-        given = last.givens[-1]
-        rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.given_width - 2), math.nan)
-        rows[:, 0] = given[TIME] + given[DT] * np.arange(1, len(rows) + 1)
+        step_data = last.givens[-1]
+        rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.step_width - 2), math.nan)
+        rows[:, 0] = step_data[TIME] + step_data[DT] * np.arange(1, len(rows) + 1)
         for place, name in enumerate(signature.inputs):
-            rows[:, 1 + place] = (inputs or {}).get(name, given[INPUTS + place])
-        givens = self._carrier.clock.ahead(signature, rows)
-        labels = times.later(last.times[-1], np.r_[given[TIME], rows[:, 0]], self.time_unit)
-        return self.result([Block(givens, labels, self._carrier.errand("forecast", rows))])
+            rows[:, 1 + place] = (inputs or {}).get(name, step_data[INPUTS + place])
+        step_table = self._backend.clock.ahead(signature, rows)
+        labels = times.later(last.times[-1], np.r_[step_data[TIME], rows[:, 0]], self.time_unit)
+        return self.result([Block(step_table, labels, self._backend.errand("forecast", rows))])
 
     def sample(self) -> Particles:
         """The weighted particles of all the islands."""
         self._latest()
         if not METHODS[self.job.settings.method].particles:
             raise InputError(f"method {self.job.settings.method} holds no particles; choose another to get a sample")
-        return Particles.of(self.job.signature.states, self._carrier.errand("particles"))
+        return Particles.of(self.job.signature.states, self._backend.errand("particles"))
 
     def smoothed(self, result: Result) -> Result:
         """Each row's means and sds given the `lag` rows after it, from a result that ends at the latest row."""
@@ -195,36 +195,36 @@ class Filter:
         self._latest()
         moments = self.columns[: 2 * self.job.signature.state_width]
         first = self.columns.index(f"{states[0].components[0]}_lag{lag}_mean")
-        rows = np.vstack([result.rows[lag:, first : first + len(moments)], self._carrier.errand("smoothed")])
+        rows = np.vstack([result.rows[lag:, first : first + len(moments)], self._backend.errand("smoothed")])
         return self.result([Block(result.givens, result.labels, rows[-len(result) :])], moments)
 
     def settle(self) -> None:
         """Carry out the last step's exchange now, so that its traffic is counted. No output depends on it."""
         if self._stopped is None and not self._closed:
-            self._carrier.errand("settle")
+            self._backend.errand("settle")
 
     @property
     def loglik(self) -> float:
-        return self._carrier.totals.tally.loglik
+        return self._backend.totals.run.loglik
 
     @property
     def traffic(self) -> Traffic:
         self.settle()
-        return self._carrier.totals.traffic
+        return self._backend.totals.traffic
 
     def summary(self) -> dict[str, Any]:
         """What `--summary` writes."""
         self.settle()
-        return summary_of(self.job, self._carrier.totals)
+        return summary_of(self.job, self._backend.totals)
 
     def result(self, blocks: Sequence[Block], columns: Sequence[str] = ()) -> Result:
         """Some of this filter's output, with its totals as they stand."""
-        return Result(self.job, columns or self.columns, blocks, copy.deepcopy(self._carrier.totals), self.time_unit)
+        return Result(self.job, columns or self.columns, blocks, copy.deepcopy(self._backend.totals), self.time_unit)
 
     def close(self) -> None:
         if not self._closed:
             self._closed = True
-            self._carrier.close()
+            self._backend.close()
 
     def __enter__(self) -> Self:
         return self

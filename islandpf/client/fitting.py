@@ -18,16 +18,16 @@ from islandpf import machine, output_files
 from islandpf.client.filter import as_model
 from islandpf.client.likelihood import FilterLikelihood
 from islandpf.client.series import describe, on_workers
-from islandpf.filters.methods import METHODS, caution_about_evidence, check_applies, configure, whole
+from islandpf.filters.registry import METHODS, caution_about_evidence, check_applies, configure, whole
 from islandpf.inference import diagnostics
 from islandpf.inference.pmmh import State
 from islandpf.inference.priors import parameters
 from islandpf.inference.sampler import FEWEST_PARTICLES, Sampler
 from islandpf.models.model import Model
 from islandpf.models.signature import components
-from islandpf.models.tracing import understand
-from islandpf.tables import sources, writer
-from islandpf.tables.table import Reading, Wanted
+from islandpf.models.tracing import trace
+from islandpf.tables import observations, writer
+from islandpf.tables.table import ModelColumns, Reading
 
 log = logging.getLogger("islandpf")
 
@@ -105,7 +105,7 @@ def fit(
     Unless `particles` is given, their number is picked. The rest is as in `run`.
     """
     model, (how, times) = as_model(model), describe(columns, time, time_unit, reading)
-    chosen, dynamics = parameters(model, priors or {}, bounds or {}), understand(model)[0]
+    chosen, dynamics = parameters(model, priors or {}, bounds or {}), trace(model)[0]
     draws, burn_in, chains = (
         whole("draws", draws, 8, 10**7),
         whole("burn-in", burn_in, 0, 10**7),
@@ -118,8 +118,8 @@ def fit(
     chosen_settings = configure(**settings)
     check_applies(dynamics, chosen_settings)
     caution_about_evidence(chosen_settings)
-    wanted = Wanted(dynamics.signature.inputs, components(dynamics.signature.observed))
-    with sources.observations(data, wanted, how, times, inputs) as source:
+    wanted = ModelColumns(dynamics.signature.inputs, components(dynamics.signature.observed))
+    with observations.read(data, wanted, how, times, inputs) as source:
         rows = np.concatenate([batch.rows for batch in source.batches])
     done, ended = itertools.count(1), threading.Event()
 
@@ -135,8 +135,8 @@ def fit(
         likelihood = stack.enter_context(
             contextlib.closing(FilterLikelihood(model, names, rows, chosen_settings, cluster))
         )
-        hands = max(chains, 4) if cluster else whole("threads", where["threads"] or machine.cores(), 1, 1024)
-        pool = stack.enter_context(ThreadPoolExecutor(hands))
+        threads = max(chains, 4) if cluster else whole("threads", where["threads"] or machine.cores(), 1, 1024)
+        pool = stack.enter_context(ThreadPoolExecutor(threads))
         sampler = Sampler(chosen, likelihood, chosen_settings.particles, chosen_settings.seed, pool, tick)
         stack.callback(ended.set)
         start = np.array([parameter.start(model.parameters[parameter.name]) for parameter in chosen])

@@ -13,8 +13,8 @@ from pathlib import Path
 from islandpf import machine
 from islandpf.client.cluster import Cluster, KeyFile, read_key
 from islandpf.errors import ClusterError
-from islandpf.filters.crew import MAX_THREADS
-from islandpf.filters.methods import whole
+from islandpf.filters.registry import whole
+from islandpf.filters.thread_pool import MAX_THREADS
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.keys import Key
 from islandpf.protocol.link import Unreachable
@@ -27,7 +27,7 @@ _START_UP = 120.0
 ModelFiles = Sequence[str | os.PathLike[str]]
 
 
-class Child:
+class ChildProcess:
     """An `islandpf` process that ends when this one does, however that happens: it watches its standard input."""
 
     def __init__(self, arguments: Sequence[str], key: Key | None) -> None:
@@ -60,7 +60,7 @@ class Child:
                 start_new_session=True,  # Ctrl-C is for the parent, which then ends its children in order.
             )
 
-    def last_words(self) -> str | None:
+    def exit_reason(self) -> str | None:
         """Why it has ended, if it has."""
         if self.process.poll() is None:
             return None
@@ -85,9 +85,9 @@ def _checkout() -> list[str]:
     return [str(root)] * (root / "pyproject.toml").exists()
 
 
-def start_worker(coordinator: str, key: Key | None, threads: int, models: ModelFiles, memory: float) -> Child:
+def start_worker(coordinator: str, key: Key | None, threads: int, models: ModelFiles, memory: float) -> ChildProcess:
     files = [word for file in models for word in ("--models", os.fspath(file))]
-    return Child(["worker", coordinator, "--threads", str(threads), "--memory", str(memory / 1e9), *files], key)
+    return ChildProcess(["worker", coordinator, "--threads", str(threads), "--memory", str(memory / 1e9), *files], key)
 
 
 def free_address(host: str) -> str:
@@ -130,11 +130,11 @@ def local_cluster(
     workers = whole("workers", workers, 1, MAX_LOCAL_WORKERS)
     threads = whole("threads", max(machine.cores() // workers, 1) if threads is None else threads, 1, MAX_THREADS)
     secret, address = read_key(key), free_address("127.0.0.1")
-    cluster, children = Cluster(address, secret, patience=10.0), list[Child]()
+    cluster, children = Cluster(address, secret, patience=10.0), list[ChildProcess]()
 
     def check() -> None:
         for child in children:
-            if words := child.last_words():
+            if words := child.exit_reason():
                 raise ClusterError(f"a process of the local cluster has ended: {words}")
 
     with starting(cluster, workers):
@@ -143,7 +143,7 @@ def local_cluster(
             child = (
                 start_worker(address, secret, threads, models, machine.memory() / workers)
                 if number
-                else Child(["coordinator", "--bind", address], secret)
+                else ChildProcess(["coordinator", "--bind", address], secret)
             )
             children.append(cluster.cleanup.enter_context(contextlib.closing(child)))
     return cluster

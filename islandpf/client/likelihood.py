@@ -10,13 +10,13 @@ import msgspec
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.errors import ModelError
-from islandpf.filters.carrier import log_likelihood
 from islandpf.filters.clock import Clock
-from islandpf.filters.crew import Crew
+from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.settings import Settings
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import PythonDynamics
 from islandpf.models.model import Model
-from islandpf.models.tracing import retraced, understand
+from islandpf.models.tracing import retrace, trace
 from islandpf.protocol import messages as m
 from islandpf.protocol.job import Job
 from islandpf.protocol.link import Link
@@ -29,21 +29,21 @@ class FilterLikelihood:
         self, model: Model, names: Sequence[str], rows: Floats, settings: Settings, cluster: Cluster | None
     ) -> None:
         self._settings, self._model, self._names, self._rows, self._cluster = settings, model, names, rows, cluster
-        self._first = understand(model)[0]
-        self._givens = Clock().ahead(self._first.signature, rows, limit=len(rows))
-        self._crew, self._own, self._links = Crew(1), threading.local(), contextlib.ExitStack()
+        self._first = trace(model)[0]
+        self._step_table = Clock().ahead(self._first.signature, rows, limit=len(rows))
+        self._thread_pool, self._own, self._links = ThreadPool(1), threading.local(), contextlib.ExitStack()
 
     def __call__(self, values: Sequence[float], particles: int, seed: int) -> float:
         model = self._model.replace(**dict(zip(self._names, values, strict=True)))
         signature = self._first.signature
         settings = msgspec.structs.replace(self._settings, particles=particles, seed=seed)
-        dynamics = retraced(model) if self._first.compiled else PythonDynamics(model, signature)
+        dynamics = retrace(model) if self._first.compiled else PythonDynamics(model, signature)
         if dynamics.signature != signature:
             raise ModelError(
                 "the model's states or observations change with a parameter; leave that one out of the fit"
             )
         if self._cluster is None:
-            return log_likelihood(dynamics, settings, self._givens, self._crew)
+            return log_likelihood(dynamics, settings, self._step_table, self._thread_pool)
         if not hasattr(self._own, "link"):
             self._own.link = self._links.enter_context(contextlib.closing(self._cluster.link()))
         link: Link = self._own.link

@@ -1,4 +1,4 @@
-"""The carrier within one process: an order is a function call."""
+"""Where a `Filter` runs: the interface of a backend, and the one for this process."""
 
 import time
 from collections.abc import Iterator
@@ -9,12 +9,12 @@ import numpy as np
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.errors import Error, InputError
-from islandpf.filters.carrier import Together
 from islandpf.filters.clock import Clock
-from islandpf.filters.crew import Crew
+from islandpf.filters.local_run import LocalRun
 from islandpf.filters.loop import Kind
-from islandpf.filters.methods import bytes_held
 from islandpf.filters.orders import NOTHING
+from islandpf.filters.registry import bytes_held
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Wire
@@ -23,15 +23,15 @@ from islandpf.tables.table import Batch
 _GATHER = 0.05  # Seconds for which finished rows may wait for company.
 
 
-class Carrier(Protocol):
-    """Where a filter runs."""
+class Backend(Protocol):
+    """`Local`, or `remote.Remote`."""
 
     job: Job
     columns: tuple[str, ...]
     clock: Clock
     totals: Totals
 
-    def filter(self, batch: Batch, givens: Floats) -> Iterator[Floats]:
+    def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:
         """The output for a batch, a few rows at a time. Those before a failure come before its error."""
 
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
@@ -48,22 +48,22 @@ class Local:
                 f"{settings.particles:,} particles need {machine.in_units(need)} and {machine.in_units(free)} "
                 "is free; use fewer particles, or workers on more machines"
             )
-        self._crew = Crew(threads)
-        self._both = Together(dynamics, settings, self._crew)
-        self._both.islands.prepare()
-        self._run = self._both.run
+        self._thread_pool = ThreadPool(threads)
+        self._local = LocalRun(dynamics, settings, self._thread_pool)
+        self._local.islands.prepare()
+        self._run = self._local.run
         self.job, self.columns, self.clock = job, self._run.columns, Clock()
-        self.totals = Totals(self._run.tally, Wire())
+        self.totals = Totals(self._run.totals, Wire())
 
-    def filter(self, batch: Batch, givens: Floats) -> Iterator[Floats]:
-        rows, done = np.empty((len(givens), len(self.columns))), 0
+    def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:
+        rows, done = np.empty((len(step_table), len(self.columns))), 0
         while done < len(rows):
             first, since, failure = done, time.perf_counter(), None
-            step, until = self._both.step, since + _GATHER
+            step, until = self._local.step, since + _GATHER
             try:
                 with machine.filtering():
-                    for given, row in zip(givens[first:], rows[first:], strict=True):
-                        step(given, row)
+                    for step_data, row in zip(step_table[first:], rows[first:], strict=True):
+                        step(step_data, row)
                         done += 1
                         if time.perf_counter() > until:
                             break
@@ -77,12 +77,12 @@ class Local:
 
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         if kind == "particles":
-            return np.concatenate(self._both.islands.save(), axis=1)
-        rounds, tally, outcome = self._run.errand(kind, self.clock.ahead(self.job.signature, rows))
+            return np.concatenate(self._local.islands.save(), axis=1)
+        rounds, totals, outcome = self._run.errand(kind, self.clock.ahead(self.job.signature, rows))
         with machine.filtering():
-            self._both.carry(rounds, tally)
+            self._local.carry(rounds, totals)
         return outcome
 
     def close(self) -> None:
-        self._crew.close()
-        self._both.islands.close()
+        self._thread_pool.close()
+        self._local.islands.close()

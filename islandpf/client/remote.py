@@ -1,4 +1,4 @@
-"""The carrier for a filter on a cluster: offer rows until they are accepted, and collect their results."""
+"""The backend for a filter on a cluster: offer rows until they are accepted, and collect their results."""
 
 import contextlib
 import itertools
@@ -12,7 +12,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.errors import Error, InputError, at_row
-from islandpf.filters.centre import Tally
+from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.filters.loop import Kind
 from islandpf.filters.orders import NOTHING
@@ -49,7 +49,7 @@ class Remote:
             self._link.close()
             raise
         self.job, self.columns = opened.job, opened.columns
-        self.totals = Totals(Tally(), Wire())
+        self.totals = Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
         self.clock, self._wanted = (Clock(), 0) if resume else (opened.clock, self._had)
         if opened.notice:
@@ -72,27 +72,27 @@ class Remote:
         self._notice = progress.notice
         return progress
 
-    def _recalled(self, givens: Floats) -> Floats:
+    def _recalled(self, step_table: Floats) -> Floats:
         """The results of rows that the stream had already, once they are seen to be the same rows."""
         first = self._wanted
         while not len((page := self._link.ask(m.Fetch(stream=self._stream, first=first), m.Fetched)).rows):
             failure, self._wanted = self._sync().failure, first
             if failure is not None:
                 raise failure.error()
-        count = min(len(page.rows), len(givens))
-        same = np.asarray(np.isclose(page.givens[:count], givens[:count], 0, 0, equal_nan=True).all(axis=1))
+        count = min(len(page.rows), len(step_table))
+        same = np.asarray(np.isclose(page.givens[:count], step_table[:count], 0, 0, equal_nan=True).all(axis=1))
         if not same[0]:
             raise InputError(at_row(first + 1, "the stream had another observation here; resume with the same data"))
         count = count if same.all() else int(same.argmin())
         self.totals, self._wanted = page.totals, first + count
         return page.rows[:count]
 
-    def filter(self, batch: Batch, givens: Floats) -> Iterator[Floats]:
-        first, end = self._wanted, self._wanted + len(givens)
+    def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:
+        first, end = self._wanted, self._wanted + len(step_table)
         while self._wanted < min(end, self._had):
-            yield self._recalled(givens[self._wanted - first :])
+            yield self._recalled(step_table[self._wanted - first :])
         while self._wanted < end:
-            offered = slice(self._accepted - first, min(len(givens), self._wanted - first + m.WINDOW))
+            offered = slice(self._accepted - first, min(len(step_table), self._wanted - first + m.WINDOW))
             progress = self._sync(
                 rows=batch.rows[offered], labels=tuple(label[:200] for label in batch.labels[offered])
             )

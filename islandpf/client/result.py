@@ -111,7 +111,7 @@ class Estimate(_Columns):
 
 
 class Block(NamedTuple):
-    """Consecutive rows: their steps' numbers, their times as text, and their output."""
+    """Consecutive rows: their steps' data, their times as text, and their output."""
 
     givens: Floats
     labels: Sequence[str]
@@ -139,7 +139,7 @@ class Result(_Columns):
         self._blocks, self._totals, self._time_unit = blocks, totals, time_unit
         self.observed_names = components(job.signature.observed)
         """As the data called them."""
-        self.givens = np.concatenate([np.empty((0, job.signature.given_width)), *(block.givens for block in blocks)])
+        self.givens = np.concatenate([np.empty((0, job.signature.step_width)), *(block.givens for block in blocks)])
         self.forecast: Result | None = None
         """The rows beyond the data, if they were asked for."""
         self.smoothed: Result | None = None
@@ -173,7 +173,7 @@ class Result(_Columns):
     @property
     def loglik(self) -> float:
         """The logarithm of the estimated likelihood of all the observations."""
-        return self._totals.tally.loglik
+        return self._totals.run.loglik
 
     @property
     def traffic(self) -> Traffic:
@@ -191,11 +191,11 @@ class Result(_Columns):
     @property
     def peak_imbalance(self) -> float:
         """The largest island over the mean island, at the worst step."""
-        return self._totals.tally.peak_imbalance
+        return self._totals.run.peak_imbalance
 
     @property
     def warnings(self) -> list[str]:
-        return self._totals.tally.warnings
+        return self._totals.run.warnings
 
     def summary(self) -> dict[str, Any]:
         """What `--summary` writes."""
@@ -244,16 +244,15 @@ def drawable(result: Result) -> "Run":
 
 
 def summary_of(job: Job, totals: Totals) -> dict[str, Any]:
-    tally = totals.tally
     facts: Mapping[str, Any] = {
-        "loglik": tally.loglik,
-        "steps": tally.steps,
+        "loglik": totals.run.loglik,
+        "steps": totals.run.steps,
         "seconds": totals.seconds,
         "checkpoint_seconds": totals.upkeep_seconds,
-        "peak_imbalance": tally.peak_imbalance,
+        "peak_imbalance": totals.run.peak_imbalance,
         "model": job.title,
         "parameters": job.parameters,
         "compiled": job.compiled,
     }
-    rest = {"traffic": msgspec.structs.asdict(totals.traffic), "warnings": tally.warnings}
+    rest = {"traffic": msgspec.structs.asdict(totals.traffic), "warnings": totals.run.warnings}
     return {**facts, **msgspec.to_builtins(job.settings), **rest}

@@ -15,14 +15,14 @@ from islandpf.client.launch import local_cluster
 from islandpf.client.result import Block, Result
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import Clock
-from islandpf.filters.methods import whole, whole_seed
+from islandpf.filters.registry import whole, whole_seed
 from islandpf.kernels import jit
 from islandpf.models import simulation
 from islandpf.models.model import TIME, Model
 from islandpf.models.signature import components
-from islandpf.models.tracing import understand
-from islandpf.tables import sources
-from islandpf.tables.reader import BATCH
+from islandpf.models.tracing import trace
+from islandpf.tables import observations
+from islandpf.tables.conversion import BATCH
 from islandpf.tables.table import Reading
 
 
@@ -50,7 +50,7 @@ def run(
     how, times = describe(columns, time, time_unit, reading)
     with on_workers(workers, [model], settings), Filter(model, time_unit=time_unit, **settings) as stream:
         try:
-            with sources.observations(data, stream.wanted, how, times, inputs) as source:
+            with observations.read(data, stream.wanted, how, times, inputs) as source:
                 blocks.extend(stream.feed(source.batches))
             ahead, sample = (
                 stream.forecast(forecast) if forecast else None,
@@ -87,7 +87,7 @@ def on_workers(workers: int | None, models: Sequence[Model], settings: dict[str,
         return
     if settings.get("cluster") is not None:
         raise InputError("give either workers or a cluster, not both")
-    files = {_file_of(model) for model in models if not understand(model)[0].compiled}
+    files = {_file_of(model) for model in models if not trace(model)[0].compiled}
     if jit.is_cold():  # Once here, and not in every process at the same time.
         run("local-level", [0.0], particles=2, islands=2, exchange="always", seed=0)
     with local_cluster(workers, settings.get("threads"), sorted(filter(None, files))) as cluster:
@@ -109,7 +109,7 @@ class Simulation:
     def __init__(
         self, model: Model, steps: int, seed: int | None, inputs: Mapping[str, Any] | None, time: Any = None
     ) -> None:
-        self._dynamics, self._steps = understand(model)[0], whole("steps", steps, 1, 10**12)
+        self._dynamics, self._steps = trace(model)[0], whole("steps", steps, 1, 10**12)
         self.seed, signature, inputs = whole_seed(seed), self._dynamics.signature, inputs or {}
         for name in inputs:
             if name not in signature.inputs:
@@ -127,23 +127,23 @@ class Simulation:
         except (ValueError, TypeError):
             raise InputError(f"{name} needs one number, or one for each row; give it as --input NAME=VALUE") from None
 
-    def givens(self) -> Iterator[Floats]:
-        """The numbers of each step, with nothing observed."""
+    def step_table(self) -> Iterator[Floats]:
+        """The data of each step, with nothing observed."""
         clock, signature = Clock(), self._dynamics.signature
         for first in range(0, self._steps, BATCH):
-            rows = np.full((min(BATCH, self._steps - first), signature.given_width - 2), np.nan)
+            rows = np.full((min(BATCH, self._steps - first), signature.step_width - 2), np.nan)
             rows[:, : len(self._known)] = np.transpose([values[first : first + BATCH] for values in self._known])
-            givens, refusal = clock.stamp(signature, rows)
-            yield from givens
+            step_table, refusal = clock.stamp(signature, rows)
+            yield from step_table
             if refusal is not None:
                 raise refusal
 
     def __iter__(self) -> Iterator[Floats]:
-        signature, (givens, again) = self._dynamics.signature, itertools.tee(self.givens())
+        signature, (step_table, again) = self._dynamics.signature, itertools.tee(self.step_table())
         width = signature.state_width
-        for given, drawn in zip(again, simulation.simulate(self._dynamics, givens, self.seed), strict=True):
-            inputs = given[signature.observation_start - len(signature.inputs) : signature.observation_start]
-            yield np.concatenate([[given[TIME]], inputs, drawn[width:, 0], drawn[:width, 0]])
+        for step_data, drawn in zip(again, simulation.simulate(self._dynamics, step_table, self.seed), strict=True):
+            inputs = step_data[signature.observation_start - len(signature.inputs) : signature.observation_start]
+            yield np.concatenate([[step_data[TIME]], inputs, drawn[width:, 0], drawn[:width, 0]])
 
 
 def simulate(

@@ -64,7 +64,7 @@ class Algebra(ABC):
         raise Untraceable("it uses step.rng")
 
 
-class Steered(Algebra):
+class FixedNoise(Algebra):
     """Another algebra, with its noise under control.
 
     Normal draws are read from the input rows from `start` on, or are zero if that is None. Uniform draws

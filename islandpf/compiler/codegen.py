@@ -61,10 +61,10 @@ class _Copy(NamedTuple):
     place: int
 
 
-def generate(graph: Graph, outputs: Sequence[int], inputs: int, givens: int) -> Generated:
+def generate(graph: Graph, outputs: Sequence[int], inputs: int, step_width: int) -> Generated:
     """The program that fills the output rows with these nodes, end to end."""
     nodes, moved = pruned(graph.nodes, outputs)
-    schedule = _Schedule(nodes, [moved[output] for output in outputs], inputs, givens, graph.drawn)
+    schedule = _Schedule(nodes, [moved[output] for output in outputs], inputs, step_width, graph.drawn)
     block = min(max(_L1_DOUBLES // schedule.rows // 32 * 32, 64), 512)
     pitch = block + 8  # Rows a power of two apart would fight for the same cache sets.
     source = _Writer(schedule, pitch).source()
@@ -76,14 +76,14 @@ class _Schedule:
     """Which loop computes each node, and where those that outlive their loop are kept."""
 
     def __init__(
-        self, nodes: Sequence[Node], outputs: Sequence[int], inputs: int, givens: int, drawn: dict[str, int]
+        self, nodes: Sequence[Node], outputs: Sequence[int], inputs: int, step_width: int, drawn: dict[str, int]
     ) -> None:
         self.nodes = nodes
         self.loops: defaultdict[_Loop, list[int | _Copy]] = defaultdict(list)
         self.home: list[_Loop] = []
         self.place: dict[int, int] = {}
         self.index_table: dict[int, int] = {}
-        self.shared = [0.0] * givens
+        self.shared = [0.0] * step_width
         self._starts = {"given": 0, "state": 0, "normal": inputs, "uniform": inputs + drawn["normal"]}
         first_output = inputs + drawn["normal"] + drawn["uniform"]
         self.rows = first_output + sum(nodes[output].width for output in outputs)

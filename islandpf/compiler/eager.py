@@ -15,9 +15,9 @@ class Eager(Algebra):
 
     count: int
 
-    def __init__(self, state: Floats, given: Floats, key: int = 0, first: int = 0) -> None:
+    def __init__(self, state: Floats, step_data: Floats, key: int = 0, first: int = 0) -> None:
         self.count = state.shape[1]
-        self._inputs = {"state": state, "given": given[:, None]}
+        self._inputs = {"state": state, "given": step_data[:, None]}
         self._key, self._first = key, first
         self.drawn = {"normal": 0, "uniform": 0}
         self._generator: np.random.Generator | None = None

@@ -129,13 +129,13 @@ def pruned(nodes: Sequence[Node], roots: Iterable[int]) -> tuple[tuple[Node, ...
     return tuple(kept), moved
 
 
-def validate(nodes: Sequence[Node], states: int, givens: int) -> None:
+def validate(nodes: Sequence[Node], states: int, step_width: int) -> None:
     """Refuse a graph that is malformed or too large. Generated code checks no index, and relies on this."""
     mend = "write the model with vectors instead of Python loops, or make it smaller"
     if len(nodes) > MAX_NODES:
         raise ModelError(f"the model has {len(nodes):,} operations and the limit is {MAX_NODES:,}; {mend}")
     depths: list[int] = []
-    limits = {"state": states, "given": givens, "normal": MAX_NUMBERS, "uniform": MAX_NUMBERS}
+    limits = {"state": states, "given": step_width, "normal": MAX_NUMBERS, "uniform": MAX_NUMBERS}
     for position, node in enumerate(nodes):
         if not all(0 <= operand < position for operand in node.operands):
             sound = False

@@ -59,14 +59,14 @@ class Program:
         self, body: Body, inputs: int, outputs: int, step_width: int, compiled: bool, lengths: Collection[int] = ()
     ) -> None:
         self.inputs, self.outputs = inputs, outputs
-        self._body, self._givens, self._lengths = body, step_width, {1, *lengths}
+        self._body, self._step_width, self._lengths = body, step_width, {1, *lengths}
         self._threads = threading.local()
         self._generated: codegen.Generated | None = None
         if compiled:
             graph = Graph()
             values = [lift(graph, value) for value in body(graph)]
             assert sum(value.width for value in values) == outputs
-            self._generated = codegen.generate(graph, [value.term for value in values], inputs, self._givens)
+            self._generated = codegen.generate(graph, [value.term for value in values], inputs, self._step_width)
 
     def workspace(self) -> Workspace:
         """The calling thread's own."""
@@ -77,32 +77,32 @@ class Program:
             space = self._threads.space = self._compiled(code) if code else self._interpreted()
         return space
 
-    def __call__(self, inputs: Floats, count: int, given: Floats, key: int = 0) -> Floats:
+    def __call__(self, inputs: Floats, count: int, step_data: Floats, key: int = 0) -> Floats:
         """The outputs for the first `count` columns of a C-contiguous array of inputs."""
         space, outputs = self.workspace(), np.empty((self.outputs, count))
-        if not blocks.evaluate(space.layout, space.work, space.shared, given, inputs, key, outputs):
+        if not blocks.evaluate(space.layout, space.work, space.shared, step_data, inputs, key, outputs):
             space.raise_fault()
         return outputs
 
-    def interpret(self, inputs: Floats, given: Floats, key: int, first: int = 0) -> Floats:
+    def interpret(self, inputs: Floats, step_data: Floats, key: int, first: int = 0) -> Floats:
         """The same outputs, computed by NumPy."""
         count = inputs.shape[1]
         # An array as long as the block is taken to be the particles', so no vector may be that long.
         padded = next(length for length in itertools.count(count) if length not in self._lengths)
-        algebra = Eager(inputs[:, np.minimum(np.arange(padded), count - 1)], given, key, first)
+        algebra = Eager(inputs[:, np.minimum(np.arange(padded), count - 1)], step_data, key, first)
         outputs = joined([lift(algebra, value) for value in self._body(algebra)])
         return np.asarray(outputs)[:, :count]
 
     def _compiled(self, code: codegen.Generated) -> Workspace:
         rows = self.inputs, code.normals, code.uniforms, self.outputs
-        layout = (_compile(code.source).address, code.block, *rows, self._givens)
+        layout = (_compile(code.source).address, code.block, *rows, self._step_width)
         return Workspace(layout, code.rows, code.pitch, code.shared)
 
     def _interpreted(self) -> Workspace:
         rows = self.inputs + self.outputs
         block = max(_NUMPY_BLOCK * 8 // max(rows, 8) // 64 * 64, 64)
-        layout = (0, block, self.inputs, 0, 0, self.outputs, self._givens)
-        space = Workspace(layout, rows, block, np.zeros(self._givens))
+        layout = (0, block, self.inputs, 0, 0, self.outputs, self._step_width)
+        space = Workspace(layout, rows, block, np.zeros(self._step_width))
 
         def run(work: int, shared: int, count: int, key: int, first: int) -> int:
             try:

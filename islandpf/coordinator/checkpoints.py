@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from islandpf.arrays import Floats
-from islandpf.filters.loop import Bookmark
+from islandpf.filters.loop import RunState
 from islandpf.protocol.framing import Decoder, Frame, Malformed, encode
 
 log = logging.getLogger("islandpf")
@@ -24,7 +24,7 @@ _KEPT = 2
 
 
 class Checkpoint(msgspec.Struct, frozen=True):
-    bookmark: Bookmark
+    run: RunState = msgspec.field(name="bookmark")
     clouds: Sequence[Floats]
 
 
@@ -58,7 +58,7 @@ class Checkpoints:
                 file.writelines([_MAGIC, digest.digest(), *parts])
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(self._folder / f"{self._stem}-{checkpoint.bookmark.tally.steps:012d}.ipf")
+            draft.replace(self._folder / f"{self._stem}-{checkpoint.run.totals.steps:012d}.ipf")
         finally:
             draft.unlink(missing_ok=True)
         for old in self._files()[_KEPT:]:
@@ -71,7 +71,7 @@ class Checkpoints:
         for path in self._files():
             try:
                 checkpoint = _decode(list(_frames_in(memoryview(path.read_bytes()))))
-                if checkpoint.bookmark.tally.steps <= steps:
+                if checkpoint.run.totals.steps <= steps:
                     return checkpoint
                 path.unlink()
             except (OSError, Malformed) as fault:

@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from islandpf.coordinator.roster import DEATHS, KILLS_WORKERS, Member, Roster
+from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError
 from islandpf.filters.clock import Clock
-from islandpf.filters.methods import bytes_held
+from islandpf.filters.registry import bytes_held
 from islandpf.protocol import messages as m
 
 MAX_PENDING = 1024
@@ -23,14 +23,14 @@ class _Pending:
     client: bytes
     request: int
     task: m.Solo
-    member: Member | None = None
+    worker: RegisteredWorker | None = None
     deaths: int = 0
     told: float = field(default_factory=time.monotonic)
 
 
 class Evaluations:
-    def __init__(self, roster: Roster, reply: Callable[[bytes, m.Answer], bool]) -> None:
-        self._roster, self._reply = roster, reply
+    def __init__(self, workers: WorkerRegistry, reply: Callable[[bytes, m.Answer], bool]) -> None:
+        self._workers, self._reply = workers, reply
         self._pending: dict[int, _Pending] = {}
 
     def ask(self, client: bytes, request: m.Evaluate) -> None:
@@ -49,21 +49,21 @@ class Evaluations:
     def _assign(self, pending: _Pending) -> None:
         """With no workers at all, it waits."""
         need = bytes_held(pending.task.job.signature, pending.task.job.settings)
-        queued = Counter(other.member for other in self._pending.values())
-        able = [member for member in self._roster if member.used() + need <= member.hello.memory]
-        pending.member = min(able, key=lambda member: (queued[member], -member.speed), default=None)
-        if pending.member is not None:
-            self._roster.tell(pending.member, pending.task)
-        elif len(self._roster):
+        queued = Counter(other.worker for other in self._pending.values())
+        able = [worker for worker in self._workers if worker.used() + need <= worker.hello.memory]
+        pending.worker = min(able, key=lambda worker: (queued[worker], -worker.speed), default=None)
+        if pending.worker is not None:
+            self._workers.send(pending.worker, pending.task)
+        elif len(self._workers):
             self._refuse(pending, m.Failure("cluster", "no worker has the memory for these particles; use fewer"))
 
     def _refuse(self, pending: _Pending, failure: m.Failure) -> None:
         del self._pending[pending.task.epoch]
         self._reply(pending.client, m.Refused(request=pending.request, failure=failure))
 
-    def hear(self, member: Member, task: m.Done | m.Waiting | m.Failed) -> None:
+    def receive(self, worker: RegisteredWorker, task: m.Done | m.Waiting | m.Failed) -> None:
         pending = self._pending.get(task.epoch)
-        if pending is None or pending.member is not member:
+        if pending is None or pending.worker is not worker:
             return
         if isinstance(task, m.Done) and task.report is not None:
             del self._pending[task.epoch]
@@ -73,8 +73,8 @@ class Evaluations:
 
     def workers_changed(self) -> None:
         for pending in list(self._pending.values()):
-            if pending.member is None or pending.member not in self._roster:
-                pending.deaths += pending.member is not None and not pending.member.reachable
+            if pending.worker is None or pending.worker not in self._workers:
+                pending.deaths += pending.worker is not None and not pending.worker.reachable
                 if pending.deaths < DEATHS:
                     self._assign(pending)
                 else:
@@ -86,7 +86,7 @@ class Evaluations:
             if time.monotonic() - pending.told > 1:
                 pending.told, notice = (
                     time.monotonic(),
-                    "" if pending.member else "waiting for workers: none has joined",
+                    "" if pending.worker else "waiting for workers: none has joined",
                 )
                 if not self._reply(pending.client, m.Working(request=pending.request, notice=notice)):
                     del self._pending[ticket]

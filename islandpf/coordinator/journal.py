@@ -16,7 +16,7 @@ from islandpf.protocol.traffic import Totals
 
 FORMAT = 1
 
-# Jobs and totals are msgpack; `given` and `result` are little-endian doubles.
+# Jobs and totals are msgpack; `step_data` and `result` are little-endian doubles.
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE streams (
@@ -37,7 +37,7 @@ COMMIT;
 
 
 class Entry(NamedTuple):
-    """A stream as the journal has it. Its results are those of the first `totals.tally.steps` rows."""
+    """A stream as the journal has it. Its results are those of the first `totals.run.steps` rows."""
 
     id: int
     name: str
@@ -104,15 +104,15 @@ class Journal:
         with self._writing() as db:
             db.execute("UPDATE streams SET writer = ? WHERE id = ?", (writer, stream))
 
-    def accept(self, stream: int, first: int, labels: Sequence[str], givens: Floats) -> None:
-        rows = enumerate(zip(labels, givens.astype("<f8", copy=False), strict=True), first)
+    def accept(self, stream: int, first: int, labels: Sequence[str], step_table: Floats) -> None:
+        rows = enumerate(zip(labels, step_table.astype("<f8", copy=False), strict=True), first)
         with self._writing() as db:
-            values = ((stream, step, label, given.tobytes()) for step, (label, given) in rows)
+            values = ((stream, step, label, step_data.tobytes()) for step, (label, step_data) in rows)
             db.executemany("INSERT INTO rows VALUES (?, ?, ?, ?, NULL)", values)
 
     def record(self, stream: int, results: Sequence[Floats], totals: Totals) -> None:
         """Store the results that lead up to these totals."""
-        rows = enumerate(results, totals.tally.steps - len(results))
+        rows = enumerate(results, totals.run.steps - len(results))
         with self._writing() as db:
             values = ((result.astype("<f8", copy=False).tobytes(), stream, step) for step, result in rows)
             db.executemany("UPDATE rows SET result = ? WHERE stream = ? AND step = ?", values)
@@ -126,13 +126,13 @@ class Journal:
             db.execute(f"DELETE {which}", (stream, first))
 
     def aside(self, stream: int) -> tuple[Floats, tuple[str, ...]]:
-        """The numbers of the steps that were set aside, end to end, and their labels."""
+        """The data of the steps that were set aside, end to end, and their labels."""
         found = self._db.execute(
             "SELECT given, label FROM set_aside WHERE stream = ? ORDER BY rowid", (stream,)
         ).fetchall()
-        return np.frombuffer(b"".join(given for given, _ in found), "<f8"), tuple(label for _, label in found)
+        return np.frombuffer(b"".join(step_data for step_data, _ in found), "<f8"), tuple(label for _, label in found)
 
-    def last_given(self, stream: int) -> Floats | None:
+    def last_step_data(self, stream: int) -> Floats | None:
         query = "SELECT given FROM rows WHERE stream = ? ORDER BY step DESC LIMIT 1"
         found = self._db.execute(query, (stream,)).fetchone()
         return None if found is None else np.frombuffer(found[0], "<f8")
@@ -145,7 +145,7 @@ class Journal:
         data = bytearray().join(self._column(column, stream, steps))
         return np.frombuffer(data, "<f8").reshape(len(steps), len(data) // 8 // max(len(steps), 1))
 
-    def givens(self, stream: int, steps: range) -> Floats:
+    def step_table(self, stream: int, steps: range) -> Floats:
         return self._matrix("given", stream, steps)
 
     def results(self, stream: int, steps: range) -> Floats:

@@ -4,28 +4,30 @@ import heapq
 import statistics
 from collections.abc import Mapping, Sequence
 
-from islandpf.coordinator.roster import Member
+from islandpf.coordinator.workers import RegisteredWorker
 
-Placement = dict[Member, int]
+Placement = dict[RegisteredWorker, int]
 
 _WORTH_MOVING = 0.85
 
 
-def place(members: Sequence[Member], islands: int, island_bytes: int, epoch: int | None = None) -> Placement | None:
+def place(
+    workers: Sequence[RegisteredWorker], islands: int, island_bytes: int, epoch: int | None = None
+) -> Placement | None:
     """Give each island to the worker that would finish it first. None if they do not fit in memory.
 
     What the workers hold for `epoch` is what is being placed anew, and does not count.
     """
-    used = [member.used(besides=epoch) for member in members]
-    queue = [((used[i] + island_bytes) / member.speed, i) for i, member in enumerate(members)]
+    used = [worker.used(besides=epoch) for worker in workers]
+    queue = [((used[i] + island_bytes) / worker.speed, i) for i, worker in enumerate(workers)]
     heapq.heapify(queue)
-    counts = [0] * len(members)
+    counts = [0] * len(workers)
     while queue and islands:
         _, i = heapq.heappop(queue)
-        if used[i] + island_bytes <= members[i].hello.memory:
+        if used[i] + island_bytes <= workers[i].hello.memory:
             islands, counts[i], used[i] = islands - 1, counts[i] + 1, used[i] + island_bytes
-            heapq.heappush(queue, ((used[i] + island_bytes) / members[i].speed, i))
-    return None if islands else {member: count for member, count in zip(members, counts, strict=True) if count}
+            heapq.heappush(queue, ((used[i] + island_bytes) / workers[i].speed, i))
+    return None if islands else {worker: count for worker, count in zip(workers, counts, strict=True) if count}
 
 
 def is_better(new: Placement, old: Placement, island_bytes: int, epoch: int) -> bool:
@@ -37,9 +39,9 @@ def is_better(new: Placement, old: Placement, island_bytes: int, epoch: int) -> 
     return duration(new) <= duration(old) * (1.0 if len(new) > len(old) else _WORTH_MOVING)
 
 
-def learn_speeds(measured: Mapping[Member, Sequence[float]]) -> None:
+def learn_speeds(measured: Mapping[RegisteredWorker, Sequence[float]]) -> None:
     """Share out the workers' total speed by their particles a second, on one stream and so on equal work."""
-    rates = {member: statistics.median(speeds) for member, speeds in measured.items() if len(speeds) >= 5}
-    total = sum(member.speed for member in rates)
-    for member, rate in rates.items():
-        member.speed = total * rate / sum(rates.values())
+    rates = {worker: statistics.median(speeds) for worker, speeds in measured.items() if len(speeds) >= 5}
+    total = sum(worker.speed for worker in rates)
+    for worker, rate in rates.items():
+        worker.speed = total * rate / sum(rates.values())

@@ -8,9 +8,9 @@ import msgspec
 import zmq
 
 from islandpf import machine
-from islandpf.coordinator.desk import Desk
 from islandpf.coordinator.evaluations import Evaluations
-from islandpf.coordinator.roster import Roster
+from islandpf.coordinator.requests import ClientRequests
+from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import Error, InputError
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
@@ -30,9 +30,9 @@ class Coordinator:
         if not 1 <= timeout <= 3600:
             raise InputError(f"the timeout must be from 1 to 3600 seconds, not {timeout:g}")
         self._router, self.address = network.listen(zmq.ROUTER, bind)
-        self._roster = Roster(self._router, timeout, self._workers_changed)
-        self._desk = Desk(state, self._roster, self._reply)
-        self._evaluations = Evaluations(self._roster, self._reply)
+        self._workers = WorkerRegistry(self._router, timeout, self._workers_changed)
+        self._requests = ClientRequests(state, self._workers, self._reply)
+        self._evaluations = Evaluations(self._workers, self._reply)
 
     @machine.filtering()
     def serve(self) -> None:
@@ -44,11 +44,11 @@ class Coordinator:
                     self._read(bytes(frames[0]), frames[1:])
                 if (elapsed := time.monotonic() - reviewed) >= TICK:
                     reviewed += elapsed
-                    self._roster.review(deaf_for=max(elapsed - 2 * TICK, 0.0))
-                    self._desk.review()
+                    self._workers.review(deaf_for=max(elapsed - 2 * TICK, 0.0))
+                    self._requests.review()
                     self._evaluations.review()
         finally:
-            self._desk.close()
+            self._requests.close()
 
     def _read(self, identity: bytes, frames: list[memoryview]) -> None:
         message = None
@@ -58,16 +58,16 @@ class Coordinator:
                 self._from_worker(identity, message, size_of(frames))
                 return
             if isinstance(message, m.Inquire):
-                answer: m.Answer | None = self._desk.status(public=not self.address.is_loopback)
+                answer: m.Answer | None = self._requests.status(public=not self.address.is_loopback)
             elif isinstance(message, m.Evaluate):
                 self._evaluations.ask(identity, message)
                 return
             else:
-                answer = self._desk.serve(identity, message)
+                answer = self._requests.serve(identity, message)
         except Exception as fault:  # No message may stop the process.
             log.log(logging.DEBUG if isinstance(fault, Error) else logging.ERROR, "refused a message: %r", fault)
             # A worker ends when it is refused, which one that has joined does not deserve.
-            answer = None if self._roster.find(identity) else m.Refused(failure=m.Failure.of(fault))
+            answer = None if self._workers.find(identity) else m.Refused(failure=m.Failure.of(fault))
         if answer is not None:
             self._reply(identity, msgspec.structs.replace(answer, request=getattr(message, "request", 0)))
 
@@ -77,25 +77,25 @@ class Coordinator:
         message: m.Hello | m.Beat | m.Goodbye | m.Done | m.Waiting | m.Failed,
         size: int,
     ) -> None:
-        member = self._roster.find(identity)
+        worker = self._workers.find(identity)
         if isinstance(message, m.Task):
-            if member:
-                self._evaluations.hear(member, message)
-            for stream in self._desk.streams.values():
-                if member and stream.deployment and stream.deployment.epoch == message.epoch:
-                    stream.hear(member, message, size)
-                    self._desk.update(stream)
+            if worker:
+                self._evaluations.receive(worker, message)
+            for stream in self._requests.streams.values():
+                if worker and stream.deployment and stream.deployment.epoch == message.epoch:
+                    stream.receive(worker, message, size)
+                    self._requests.update(stream)
         elif isinstance(message, m.Beat):
-            self._roster.beat(message.token)
+            self._workers.beat(message.token)
         elif isinstance(message, m.Hello):
             Address.parse(message.address)
-            self._roster.greet(identity, message)
-        elif member:
-            self._roster.dismiss(member, "it was stopped")
+            self._workers.register(identity, message)
+        elif worker:
+            self._workers.remove(worker, "it was stopped")
 
     def _workers_changed(self) -> None:
         self._evaluations.workers_changed()
-        for stream in self._desk.streams.values():
+        for stream in self._requests.streams.values():
             stream.workers_changed()
 
     def _reply(self, identity: bytes, answer: m.Answer) -> bool:

@@ -14,13 +14,13 @@ from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.coordinator import placement
 from islandpf.coordinator.checkpoints import Checkpoint, Checkpoints
-from islandpf.coordinator.deployment import Deployment, Waits
+from islandpf.coordinator.deployment import Deployment, Resumable
 from islandpf.coordinator.journal import Entry, Journal
-from islandpf.coordinator.ledger import Ledger
-from islandpf.coordinator.roster import DEATHS, KILLS_WORKERS, Member, Roster
+from islandpf.coordinator.stream_rows import StreamRows
+from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError, Error, at_row
 from islandpf.filters.loop import Run
-from islandpf.filters.methods import bytes_held
+from islandpf.filters.registry import bytes_held
 from islandpf.protocol import messages as m
 
 log = logging.getLogger("islandpf")
@@ -30,22 +30,22 @@ _PACE = 30
 _LEAST_BETWEEN = 0.5
 _GUESSED_BYTES_A_SECOND = 1e8
 _REVIEW_EVERY = 2.0
-_SHUNNED_FOR = 300.0
+_EXCLUDED_FOR = 300.0
 """Seconds for which a stream does without a worker that particles twice failed to reach."""
 
 
 class Stream:
-    def __init__(self, entry: Entry, journal: Journal, checkpoints: Checkpoints, roster: Roster) -> None:
+    def __init__(self, entry: Entry, journal: Journal, checkpoints: Checkpoints, workers: WorkerRegistry) -> None:
         self.entry, self.job, self.writer = entry, entry.job, entry.writer
         self.columns = Run(self.job.signature, self.job.settings).columns
-        self.ledger, self.checkpoints = Ledger(journal, entry, len(self.columns)), checkpoints
+        self.rows, self.checkpoints = StreamRows(journal, entry, len(self.columns)), checkpoints
         self.deployment: Deployment | None = None
         self.failure: m.Failure | None = None
         self.notice = ""
-        self._roster, self._min_workers = roster, 1
-        self._life: Waits[None] | None = None
-        self._unfit: dict[Member, m.Failure] = {}
-        self._shunned: dict[Member, float] = {}
+        self._workers, self._min_workers = workers, 1
+        self._task: Resumable[None] | None = None
+        self._unfit: dict[RegisteredWorker, m.Failure] = {}
+        self._excluded: dict[RegisteredWorker, float] = {}
         self._deaths = 0
         self._bytes = bytes_held(self.job.signature, self.job.settings)
         self._island_bytes = -(-self._bytes // self.job.settings.islands)
@@ -64,7 +64,7 @@ class Stream:
         """Clear a failure, and return what the client should know."""
         notice = "" if self._saves else "too large to checkpoint here, so a lost worker means a replay from row 1"
         if self.failure is not None and self.failure.kind == "model" and self._filtering is not None:
-            first, count = self.ledger.done + 1, self.ledger.set_aside_rest()
+            first, count = self.rows.done + 1, self.rows.set_aside_rest()
             notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
             notice += " (`islandpf results --set-aside` shows them)"
         self.failure, self._min_workers, self._park = None, min_workers, False
@@ -81,7 +81,7 @@ class Stream:
 
     @property
     def busy(self) -> bool:
-        return self.ledger.done < self.ledger.accepted or (self._errand is not None and self.outcome is None)
+        return self.rows.done < self.rows.accepted or (self._errand is not None and self.outcome is None)
 
     def park(self) -> None:
         """Free the workers, once the backlog is done."""
@@ -91,26 +91,26 @@ class Stream:
 
     # What workers do.
 
-    def hear(self, member: Member, task: m.Done | m.Waiting | m.Failed, size: int) -> None:
+    def receive(self, worker: RegisteredWorker, task: m.Done | m.Waiting | m.Failed, size: int) -> None:
         deployment = self.deployment
-        if deployment is None or not deployment.concerns(member, task):
+        if deployment is None or not deployment.concerns(worker, task):
             return
         if isinstance(task, m.Done):
-            if not deployment.answer(member, task, size):
+            if not deployment.answer(worker, task, size):
                 return
         elif isinstance(task, m.Waiting):
             # The patience doubles, in case the link is not broken but slow.
-            if deployment.is_stuck(member, self._roster.timeout * (2**self._stalls - 1)):
+            if deployment.is_stuck(worker, self._workers.timeout * (2**self._stalls - 1)):
                 self._stalls = min(self._stalls + 1, 8)
                 self.notice = (
-                    f"particles from {', '.join(task.senders)} do not reach {member.hello.address}; trying again. "
+                    f"particles from {', '.join(task.senders)} do not reach {worker.hello.address}; trying again. "
                     "If it lasts, open that port, or start the worker with --host and --port"
                 )
                 if self._stalls > 1:
-                    self._shunned[member] = time.monotonic() + _SHUNNED_FOR
+                    self._excluded[worker] = time.monotonic() + _EXCLUDED_FOR
                 self.halt()
         elif deployment.loading:
-            self._unfit[member] = task.failure
+            self._unfit[worker] = task.failure
             self.halt()
         else:
             self._fail(task.failure)
@@ -118,10 +118,10 @@ class Stream:
 
     def workers_changed(self) -> None:
         self._review_at = 0.0
-        self._unfit = {member: why for member, why in self._unfit.items() if member in self._roster}
-        if self.deployment and not all(member in self._roster for member in self.deployment.placement):
-            died = any(not member.reachable for member in self.deployment.placement)
-            self._deaths += died and self._filtering == self.ledger.done
+        self._unfit = {worker: why for worker, why in self._unfit.items() if worker in self._workers}
+        if self.deployment and not all(worker in self._workers for worker in self.deployment.placement):
+            died = any(not worker.reachable for worker in self.deployment.placement)
+            self._deaths += died and self._filtering == self.rows.done
             if self._deaths >= DEATHS:
                 self._fail(KILLS_WORKERS)
             self.halt()
@@ -132,9 +132,9 @@ class Stream:
     def proceed(self) -> None:
         """Do all that can be done without waiting."""
         try:
-            while self._life is not None or self._deploy():
-                assert self._life is not None
-                if next(self._life, False) is None:
+            while self._task is not None or self._deploy():
+                assert self._task is not None
+                if next(self._task, False) is None:
                     return
                 self.halt()
         except Exception as fault:  # Whatever one stream does, the others go on.
@@ -144,7 +144,7 @@ class Stream:
     def halt(self) -> None:
         if self.deployment is not None:
             self.deployment.end()
-        self.deployment = self._life = None
+        self.deployment = self._task = None
 
     def _fail(self, failure: m.Failure) -> None:
         message = failure.message if self._filtering is None else at_row(self._filtering + 1, failure.message)
@@ -153,18 +153,18 @@ class Stream:
         self.halt()
 
     def _place(self, epoch: int | None = None) -> placement.Placement | None:
-        fit = [member for member in self._roster if member not in self._unfit]
-        self._shunned = {member: until for member, until in self._shunned.items() if until > time.monotonic()}
-        fit = [member for member in fit if member not in self._shunned] or fit
+        fit = [worker for worker in self._workers if worker not in self._unfit]
+        self._excluded = {worker: until for worker, until in self._excluded.items() if until > time.monotonic()}
+        fit = [worker for worker in fit if worker not in self._excluded] or fit
         return placement.place(fit, self.job.settings.islands, self._island_bytes, epoch)
 
     def shortage(self) -> Error | None:
         """Why the workers that there are cannot hold the stream."""
-        if len(self._roster) < max(self._min_workers, 1) or self.deployment or self._place():
+        if len(self._workers) < max(self._min_workers, 1) or self.deployment or self._place():
             return None
         if self._unfit:
             return next(iter(self._unfit.values())).error()
-        free = sum(max(member.hello.memory - member.used(), 0) for member in self._roster)
+        free = sum(max(worker.hello.memory - worker.used(), 0) for worker in self._workers)
         return ClusterError(
             f"the particles need {machine.in_units(self._bytes)} in islands of {machine.in_units(self._island_bytes)} "
             f"and the workers have {machine.in_units(free)} free; use fewer particles, or more islands and workers"
@@ -174,30 +174,30 @@ class Stream:
         if self.failure is not None or not self.busy:
             return False
         self._filtering, wanted = None, max(self._min_workers, 1)
-        chosen = self._place() if len(self._roster) >= wanted else None
+        chosen = self._place() if len(self._workers) >= wanted else None
         if chosen is None:
             shortage = self.shortage()
-            if shortage is not None and not self.ledger.done:
+            if shortage is not None and not self.rows.done:
                 raise shortage
-            joined = f"{len(self._roster)} of {wanted} have joined; start one with `islandpf worker ADDRESS`"
+            joined = f"{len(self._workers)} of {wanted} have joined; start one with `islandpf worker ADDRESS`"
             self.notice = f"waiting for workers: {shortage or joined}"
             return False
         self.notice, self._min_workers = self.notice if self._stalls else "", 1
-        self.deployment = Deployment(self._roster, chosen, self._island_bytes, self.ledger.totals.wire)
-        self._life = self._live(self.deployment)
+        self.deployment = Deployment(self._workers, chosen, self._island_bytes, self.rows.totals.wire)
+        self._task = self._run(self.deployment)
         return True
 
-    def _live(self, deployment: Deployment) -> Waits[None]:
+    def _run(self, deployment: Deployment) -> Resumable[None]:
         """Ends when the islands have been saved, to be parked or placed anew."""
-        ledger, checkpoint = self.ledger, self.checkpoints.latest(self.ledger.done)
-        run = Run(self.job.signature, self.job.settings, checkpoint.bookmark if checkpoint else None)
+        rows, checkpoint = self.rows, self.checkpoints.latest(self.rows.done)
+        run = Run(self.job.signature, self.job.settings, checkpoint.run if checkpoint else None)
         yield from deployment.load(self.job, checkpoint.clouds if checkpoint else ())
         del checkpoint
         self._unsaved_seconds = 0.0
         while True:
-            if run.tally.steps < ledger.accepted:
-                for given in ledger.givens(run.tally.steps):
-                    yield from self._step(deployment, run, given)
+            if run.totals.steps < rows.accepted:
+                for step_data in rows.step_table(run.totals.steps):
+                    yield from self._step(deployment, run, step_data)
                     moving = self._should_move(deployment)
                     if moving or self._unsaved_seconds > max(_PACE * self._save_seconds, _LEAST_BETWEEN):
                         yield from self._save(deployment, run)
@@ -212,22 +212,22 @@ class Stream:
             else:
                 yield
 
-    def _step(self, deployment: Deployment, run: Run, given: Floats) -> Waits[None]:
-        result, started, self._filtering = np.empty(len(self.columns)), time.perf_counter(), run.tally.steps
-        yield from deployment.carry(run.step(given, result), run.tally)
+    def _step(self, deployment: Deployment, run: Run, step_data: Floats) -> Resumable[None]:
+        result, started, self._filtering = np.empty(len(self.columns)), time.perf_counter(), run.totals.steps
+        yield from deployment.carry(run.step(step_data, result), run.totals)
         seconds, self._filtering = time.perf_counter() - started, None
         self._unsaved_seconds += seconds
-        self.ledger.totals.seconds += seconds
-        if run.tally.steps > self.ledger.done:
+        self.rows.totals.seconds += seconds
+        if run.totals.steps > self.rows.done:
             self.notice, self._stalls, self._deaths = "", 0, 0
-        self.ledger.note(run.tally, result)
+        self.rows.note(run.totals, result)
 
-    def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Waits[Floats]:
+    def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Resumable[Floats]:
         if errand.kind == "particles":
             return np.concatenate((yield from deployment.save()), axis=1)
-        rounds, tally, outcome = run.errand(errand.kind, self.ledger.clock.ahead(self.job.signature, errand.rows))
-        yield from deployment.carry(rounds, tally)
-        self.ledger.note(run.tally)
+        rounds, totals, outcome = run.errand(errand.kind, self.rows.clock.ahead(self.job.signature, errand.rows))
+        yield from deployment.carry(rounds, totals)
+        self.rows.note(run.totals)
         return outcome
 
     def _should_move(self, deployment: Deployment) -> bool:
@@ -238,15 +238,15 @@ class Stream:
         new = self._place(deployment.epoch)
         return new is not None and placement.is_better(new, deployment.placement, self._island_bytes, deployment.epoch)
 
-    def _save(self, deployment: Deployment, run: Run) -> Waits[None]:
+    def _save(self, deployment: Deployment, run: Run) -> Resumable[None]:
         started, self._unsaved_seconds = time.perf_counter(), 0.0
         if not self._saves:
             return
         clouds = yield from deployment.save()
         try:
-            self.ledger.flush(totals_too=True)  # A checkpoint may never be ahead of the results.
-            self.checkpoints.save(Checkpoint(run.bookmark(), clouds))
+            self.rows.flush(totals_too=True)  # A checkpoint may never be ahead of the results.
+            self.checkpoints.save(Checkpoint(run.state(), clouds))
         except (OSError, ClusterError) as fault:
             log.warning("stream %r has no new checkpoint (%s); free some space", self.entry.name, fault)
         self._save_seconds = time.perf_counter() - started
-        self.ledger.totals.upkeep_seconds += self._save_seconds
+        self.rows.totals.upkeep_seconds += self._save_seconds

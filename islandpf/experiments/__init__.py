@@ -11,7 +11,7 @@ from islandpf.experiments import (
     wang_model_selection,
     wen,
 )
-from islandpf.experiments.lab import Experiment
+from islandpf.experiments.runner import Experiment
 
 EXPERIMENTS: dict[str, Experiment] = {
     "interactions": wang_interactions.run,

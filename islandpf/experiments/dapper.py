@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from islandpf.client import series
-from islandpf.experiments.lab import Findings, Lab, Table, moments, twin
+from islandpf.experiments.runner import Findings, Runner, Table, moments, twin
 from islandpf.models.library.lorenz63 import Lorenz63
 from islandpf.models.library.lorenz96 import Lorenz96
 from islandpf.models.model import Model
@@ -44,11 +44,11 @@ def score(case: Case, path: int, **where: Any) -> float:
     return float(np.sqrt(((mean - truth) ** 2).mean(axis=1))[case.burn_in :].mean())
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """DAPPER's errors for ensemble and particle filters on Lorenz 96 and Lorenz 63."""
-    paths = 20 if lab.full else 5
+    paths = 20 if runner.full else 5
     scores = np.reshape(
-        lab.map("filtering", score, ((case, path) for case in CASES for path in range(paths))), (-1, paths)
+        runner.map("filtering", score, ((case, path) for case in CASES for path in range(paths))), (-1, paths)
     )
     rows = [
         [

@@ -6,7 +6,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.client import series
-from islandpf.experiments.lab import Findings, Lab, Table, moments, twin, with_error
+from islandpf.experiments.runner import Findings, Runner, Table, moments, twin, with_error
 from islandpf.models.library.trigonometric import Trigonometric
 
 METHODS = ("optimal", "enkf")
@@ -25,11 +25,11 @@ def _errors(path: int, size: int, method: str, **where: Any) -> Floats:
     return moments(series.run(Trigonometric(), y, method=method, particles=size, seed=100 + path, **where))[0] - truth
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """Datta Gupta's errors for the particle filter and the EnKF, with few members."""
-    paths = 25 if lab.full else 6
+    paths = 25 if runner.full else 6
     cases = [(path, size, method) for size in PUBLISHED for method in METHODS for path in range(paths)]
-    errors = np.array(lab.map("filtering", _errors, cases)).reshape(len(PUBLISHED), len(METHODS), paths, -1, 3)
+    errors = np.array(runner.map("filtering", _errors, cases)).reshape(len(PUBLISHED), len(METHODS), paths, -1, 3)
     rows = [
         [
             *(size, method, " ".join(f"{error:+.3f}" for error in errors[i, j].mean(axis=(0, 1)))),

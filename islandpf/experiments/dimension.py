@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from islandpf.client import series
-from islandpf.experiments.lab import Chart, Findings, Lab, Line, Table, moments, twin
+from islandpf.experiments.runner import Chart, Findings, Line, Runner, Table, moments, twin
 from islandpf.models.library.lattice import Lattice
 
 PARTICLES, STEPS = 2000, 20
@@ -23,11 +23,11 @@ def trial(method: str, size: int, path: int, **where: Any) -> tuple[float, float
     return float(np.sqrt(((moments(result)[0] - moments(exact)[0]) ** 2).mean())), result.seconds / STEPS
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """Error against dimension on the lattice, for the high-dimensional filters."""
-    sizes, paths = ((4, 16, 64, 256, 1024), 3) if lab.full else ((4, 16, 64), 1)
+    sizes, paths = ((4, 16, 64, 256, 1024), 3) if runner.full else ((4, 16, 64), 1)
     cases = [(method, size) for method in LARGEST for size in sizes if size <= LARGEST[method]]
-    trials = lab.map("filtering", trial, ((*case, path) for case in cases for path in range(paths)))
+    trials = runner.map("filtering", trial, ((*case, path) for case in cases for path in range(paths)))
     found = dict(zip(cases, np.median(np.reshape(trials, (len(cases), paths, 2)), axis=1).tolist(), strict=True))
     yield Table(
         "dimension",

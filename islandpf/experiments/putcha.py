@@ -6,7 +6,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.client import series
-from islandpf.experiments.lab import Chart, Findings, Lab, Line, Table, twin, with_error
+from islandpf.experiments.runner import Chart, Findings, Line, Runner, Table, twin, with_error
 from islandpf.models.library.growth import Growth
 from islandpf.models.library.sensor_grid import SensorGrid
 
@@ -21,10 +21,10 @@ def _growth(path: int, **where: Any) -> Floats:
     return np.array([y[:, 0], truth[:, 0], result.mean["x"], result["x_q0.025"], result["x_q0.975"]])
 
 
-def growth(lab: Lab) -> Findings:
+def growth(runner: Runner) -> Findings:
     """Putcha's Figure 2.2: the bootstrap filter on the growth model."""
-    paths = 100 if lab.full else 10
-    y, truth, mean, low, high = np.array(lab.map("filtering", _growth, ([path] for path in range(paths)))).swapaxes(
+    paths = 100 if runner.full else 10
+    y, truth, mean, low, high = np.array(runner.map("filtering", _growth, ([path] for path in range(paths)))).swapaxes(
         0, 1
     )
     error, covered = np.sqrt(((mean - truth) ** 2).mean(axis=1)), 100 * ((low <= truth) & (truth <= high)).mean(axis=1)
@@ -44,11 +44,11 @@ def _ess(size: int, path: int, **where: Any) -> Any:
     return series.run(model, y, method="bootstrap", particles=PARTICLES, resample_below=1, seed=100 + path, **where).ess
 
 
-def sensors(lab: Lab) -> Findings:
+def sensors(runner: Runner) -> Findings:
     """Putcha's Figure 3.1: the weights collapse as a sensor network grows."""
-    paths = 40 if lab.full else 6
+    paths = 40 if runner.full else 6
     ess = np.reshape(
-        lab.map("filtering", _ess, ((d, path) for d in SENSORS for path in range(paths))), (-1, paths, STEPS)
+        runner.map("filtering", _ess, ((d, path) for d in SENSORS for path in range(paths))), (-1, paths, STEPS)
     )
     variance = (1 / ess - 1 / PARTICLES) / PARTICLES  # Of weights that sum to 1.
     yield Table(

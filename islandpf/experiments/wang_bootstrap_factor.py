@@ -10,7 +10,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.experiments import wang
-from islandpf.experiments.lab import Chart, Findings, Lab, Line, Table
+from islandpf.experiments.runner import Chart, Findings, Line, Runner, Table
 
 METHODS = wang.DOUBLE + wang.BRANCHING
 PUBLISHED = {
@@ -37,12 +37,14 @@ def _costs(figures: Floats, sizes: Floats) -> Floats:
     return np.column_stack([needed, seconds, seconds + 8 * at_needed(wang.INTERACTIONS) / wang.LINK])
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """Wang's Bootstrap Factors, at a target that tells the methods apart."""
-    paths, sizes, reference = (200, (2500, 10_000, 40_000), 500_000) if lab.full else (30, (500, 2000, 8000), 100_000)
+    paths, sizes, reference = (
+        (200, (2500, 10_000, 40_000), 500_000) if runner.full else (30, (500, 2000, 8000), 100_000)
+    )
     for problem in wang.PROBLEMS:
         cases = ((problem, path, METHODS, sizes, reference) for path in range(paths))
-        figures, grid = np.array(lab.map(problem.title, wang.trial, cases)), np.array(sizes, float)
+        figures, grid = np.array(runner.map(problem.title, wang.trial, cases)), np.array(sizes, float)
         draws = np.random.default_rng(0).integers(paths, size=(_RESAMPLES, paths))
         costs, resampled = _costs(figures, grid), np.array([_costs(figures[draw], grid) for draw in draws])
         factors, (lows, highs) = costs[0] / costs, np.quantile(resampled[:, :1] / resampled, [0.025, 0.975], axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from islandpf.experiments import wang
-from islandpf.experiments.lab import Chart, Findings, Lab, Line, Table, with_error
+from islandpf.experiments.runner import Chart, Findings, Line, Runner, Table, with_error
 
 METHODS = wang.DOUBLE + wang.BRANCHING
 
@@ -50,12 +50,12 @@ PUBLISHED_SECONDS = {
 }
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """Wang's errors and times, with every method on the same paths."""
-    paths, sizes, reference = (200, wang.SIZES, 500_000) if lab.full else (40, wang.SIZES[:2], 50_000)
+    paths, sizes, reference = (200, wang.SIZES, 500_000) if runner.full else (40, wang.SIZES[:2], 50_000)
     for problem in wang.PROBLEMS:
         cases = ((problem, path, METHODS, sizes, reference) for path in range(paths))
-        figures = np.array(lab.map(problem.title, wang.trial, cases))
+        figures = np.array(runner.map(problem.title, wang.trial, cases))
         errors, distances = figures[..., wang.ERROR], figures[..., wang.DISTANCE]
         rows = [
             [

@@ -7,7 +7,7 @@ from typing import Any
 from islandpf.client import series
 from islandpf.client.launch import local_cluster
 from islandpf.errors import Error
-from islandpf.experiments.lab import Findings, Lab, Table
+from islandpf.experiments.runner import Findings, Runner, Table
 from islandpf.experiments.wang import LINK, RANGE_ONLY, SIZES, TEST, Problem
 from islandpf.protocol.traffic import Traffic
 
@@ -26,13 +26,13 @@ def _measure(problem: Problem, method: str, particles: int, **where: Any) -> Tra
     ).traffic
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """Wang's interaction numbers, counted on worker processes."""
     cases = [(*key, *sized) for key, figures in PUBLISHED.items() for sized in zip(SIZES, figures, strict=True)]
-    with contextlib.nullcontext(lab.cluster) if lab.cluster else local_cluster(2, threads=1) as cluster:
+    with contextlib.nullcontext(runner.cluster) if runner.cluster else local_cluster(2, threads=1) as cluster:
         workers = len(cluster.status().workers)
         # One at a time, so that each stream is spread over all the workers.
-        counted = dataclasses.replace(lab, cluster=cluster, at_once=1).map(
+        counted = dataclasses.replace(runner, cluster=cluster, at_once=1).map(
             "counting", _measure, (c[1:4] for c in cases)
         )
     rows = [

@@ -10,7 +10,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.client import series
 from islandpf.experiments import wang
-from islandpf.experiments.lab import Chart, Findings, Lab, Line, Table, with_error
+from islandpf.experiments.runner import Chart, Findings, Line, Runner, Table, with_error
 
 NUMBERS = (-2, -1, 0, 1, 2)
 FAMILIES = {
@@ -38,12 +38,12 @@ def _trial(family: str, path: int, particles: int, **where: Any) -> tuple[Floats
     return logliks, np.median([[result.seconds for result in row] for row in results], axis=1)
 
 
-def run(lab: Lab) -> Findings:
+def run(runner: Runner) -> Findings:
     """Wang's choice among five models by their Bayes factors."""
-    paths, particles = (200, 10_000) if lab.full else (30, 2000)
+    paths, particles = (200, 10_000) if runner.full else (30, 2000)
     rows, panels, others = [], {}, [k for k in range(len(NUMBERS)) if k != _TRUE]
     for family in FAMILIES:
-        trials = lab.map(family, _trial, ((family, path, particles) for path in range(paths)))
+        trials = runner.map(family, _trial, ((family, path, particles) for path in range(paths)))
         logliks, seconds = np.array([trial[0] for trial in trials]), np.median([trial[1] for trial in trials], axis=0)
         factors = logliks[:, :, _TRUE, None] - logliks
         for i, method in enumerate(METHODS):

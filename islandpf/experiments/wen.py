@@ -9,7 +9,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.client import series
 from islandpf.errors import ModelError
-from islandpf.experiments.lab import Chart, Findings, Lab, Line, Table, moments, twin, with_error
+from islandpf.experiments.runner import Chart, Findings, Line, Runner, Table, moments, twin, with_error
 from islandpf.models.library.bernoulli import Bernoulli
 from islandpf.models.library.car import Car
 from islandpf.models.library.lorenz63 import Lorenz63
@@ -47,12 +47,12 @@ def _stable_paths(model: Model, steps: int, count: int) -> tuple[list[Floats], i
     return paths, seed + 1 - count
 
 
-def _compare(lab: Lab, model: Model, paths: list[Floats], tau: Mapping[str, float]) -> tuple[Floats, Floats, int]:
+def _compare(runner: Runner, model: Model, paths: list[Floats], tau: Mapping[str, float]) -> tuple[Floats, Floats, int]:
     """Tracks by path and method, their distances from the reference's means and variances, and the particles."""
-    particles, reference = (10_000, 500_000) if lab.full else (2000, 100_000)
+    particles, reference = (10_000, 500_000) if runner.full else (2000, 100_000)
     runs = [("systematic", reference), *((method, particles) for method in METHODS.values())]
     cases = [(model, y, *run, 100 * i + j, tau) for i, y in enumerate(paths) for j, run in enumerate(runs)]
-    tracks = np.array(lab.map(type(model).__name__, _track, cases)).reshape(len(paths), len(runs), len(paths[0]), -1)
+    tracks = np.array(runner.map(type(model).__name__, _track, cases)).reshape(len(paths), len(runs), len(paths[0]), -1)
     gaps = (tracks[:, 1:] - tracks[:, :1])[..., :-1]
     return tracks, np.linalg.norm(gaps.reshape(*gaps.shape[:-1], 2, -1), axis=-1), particles
 
@@ -62,10 +62,10 @@ def _weight(weights: Floats) -> str:
 
 
 def _table(
-    lab: Lab, name: str, model: Model, steps: int, published: list[tuple[float, float]], note: str = ""
+    runner: Runner, name: str, model: Model, steps: int, published: list[tuple[float, float]], note: str = ""
 ) -> Findings:
-    paths, dropped = _stable_paths(model, steps + 1, 8 if lab.full else 3)
-    tracks, errors, particles = _compare(lab, model, paths, {"tau_low": 0.25, "tau_high": 0.5})
+    paths, dropped = _stable_paths(model, steps + 1, 8 if runner.full else 3)
+    tracks, errors, particles = _compare(runner, model, paths, {"tau_low": 0.25, "tau_high": 0.5})
     means = errors[:, :, 1:].mean(axis=2)
     rows = [
         [
@@ -95,21 +95,21 @@ def _table(
     yield Chart(name, type(model).__name__, "step", panels)
 
 
-def lorenz(lab: Lab) -> Findings:
+def lorenz(runner: Runner) -> Findings:
     """Wen's Table 1: five filters on Lorenz 63, where the posterior is nearly Gaussian."""
-    return _table(lab, "wen-lorenz", Lorenz63(), 150, TABLE_1)
+    return _table(runner, "wen-lorenz", Lorenz63(), 150, TABLE_1)
 
 
-def car(lab: Lab) -> Findings:
+def car(runner: Runner) -> Findings:
     """Wen's Table 2: five filters on a car whose steering is hidden."""
     note = " On most paths the steering angle wanders across a pole of its tangent, and every filter suffers."
-    return _table(lab, "wen-car", Car(), 100, TABLE_2, note)
+    return _table(runner, "wen-car", Car(), 100, TABLE_2, note)
 
 
-def bernoulli(lab: Lab) -> Findings:
+def bernoulli(runner: Runner) -> Findings:
     """Wen's Bernoulli example, where the posterior is far from Gaussian and the EnKF goes astray."""
-    paths, _ = _stable_paths(Bernoulli(), 41, 8 if lab.full else 4)
-    tracks, errors, particles = _compare(lab, Bernoulli(), paths, {"tau_low": 0.9, "tau_high": 1.0})
+    paths, _ = _stable_paths(Bernoulli(), 41, 8 if runner.full else 4)
+    tracks, errors, particles = _compare(runner, Bernoulli(), paths, {"tau_low": 0.9, "tau_high": 1.0})
     rows = [
         [label, *(with_error(errors[:, i, :, k].mean(axis=1), 4) for k in (0, 1)), _weight(tracks[:, 1 + i, 1:, -1])]
         for i, label in enumerate(METHODS)

@@ -14,7 +14,7 @@ from islandpf.kernels import selection, weights
 from islandpf.models.signature import Signature
 
 
-class Tally(msgspec.Struct):
+class RunTotals(msgspec.Struct):
     """A run's totals so far."""
 
     steps: int = 0
@@ -26,7 +26,7 @@ class Tally(msgspec.Struct):
     collapses: int = 0
     warnings: list[str] = []
 
-    def copy(self) -> "Tally":
+    def copy(self) -> "RunTotals":
         return msgspec.structs.replace(self, warnings=list(self.warnings))
 
     def count(self, report: Report) -> Floats:
@@ -37,7 +37,11 @@ class Tally(msgspec.Struct):
         return report.rows
 
 
-class Memory(msgspec.Struct):
+Tally = RunTotals
+"""As results that release 0.1.0 pickled name it."""
+
+
+class CentreState(msgspec.Struct):
     """All that a centre carries from one step to the next.
 
     What it decides about one step rides with the next observation, so a step costs one round trip.
@@ -61,31 +65,31 @@ class Centre:
 
     def __init__(self, signature: Signature, settings: Settings) -> None:
         self.signature, self.settings = signature, settings
-        self.tally = Tally()
-        self.memory = Memory(self.no_plans())
+        self.totals = RunTotals()
+        self.state = CentreState(self.no_plans())
         self.figures: tuple[float, ...] = ()
         self.scales = np.zeros(settings.islands)
         """Each island's factor to a common scale, as of the last `pool`."""
         self._log_particles = math.log(settings.particles)
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """Filter one row into an estimate as `kernels.weights` lays it out, with this row's log-likelihood."""
         raise NotImplementedError
 
     def settle(self, index: int) -> Rounds:
         """Have the last decision carried out now. The rows that follow are the same either way."""
-        if self.memory.exchange:
+        if self.state.exchange:
             yield self.deciding("settle", index, np.zeros(0))
 
-    def deciding(self, verb: str, index: int, given: Floats) -> Order:
+    def deciding(self, verb: str, index: int, step_data: Floats) -> Order:
         """An order that carries the last decision, after which none is left."""
-        order, self.memory = self.order(verb, index, given), Memory(self.no_plans(), own=self.memory.own)
+        order, self.state = self.order(verb, index, step_data), CentreState(self.no_plans(), own=self.state.own)
         return order
 
-    def order(self, verb: str, index: int, given: Floats) -> Order:
+    def order(self, verb: str, index: int, step_data: Floats) -> Order:
         """An order that carries the last decision."""
-        memory = self.memory
-        return Order(verb, index, given, memory.plans, memory.routes, memory.exchange)
+        state = self.state
+        return Order(verb, index, step_data, state.plans, state.routes, state.exchange)
 
     def no_plans(self) -> Floats:
         """Plans that leave every island as it is."""
@@ -97,20 +101,20 @@ class Centre:
         A method that has the row's log-likelihood from elsewhere gives it.
         """
         imbalance = weights.pool(reports, self.scales, self._log_particles, estimate)
-        if imbalance > self.tally.peak_imbalance:
-            self.tally.peak_imbalance = imbalance
+        if imbalance > self.totals.peak_imbalance:
+            self.totals.peak_imbalance = imbalance
         elif math.isnan(imbalance):
-            raise trouble(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
+            raise not_finite_error(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
         if log_likelihood is not None:
             if not math.isfinite(log_likelihood):
-                raise trouble(log_likelihood)
+                raise not_finite_error(log_likelihood)
             estimate[weights.LOG_LIKELIHOOD] = log_likelihood
 
     def pooled(self, reports: Floats) -> Floats:
         """The estimate from any other reports."""
         estimate = np.empty(reports.shape[1] - weights.MOMENTS + 3)
         if math.isnan(weights.pool(reports, self.scales, self._log_particles, estimate)):
-            raise trouble(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
+            raise not_finite_error(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
         return estimate
 
     def shares(self, reports: Floats) -> Floats:
@@ -120,7 +124,7 @@ class Centre:
         return masses / float(masses.sum())
 
 
-def trouble(log_likelihood: float, particles: float = 1) -> ModelError:
+def not_finite_error(log_likelihood: float, particles: float = 1) -> ModelError:
     """The error for an estimate that is not finite."""
     if particles == 0:
         return ModelError("every particle has died; use more particles")

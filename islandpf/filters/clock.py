@@ -1,4 +1,4 @@
-"""The numbers of a step, from an observation as it arrives."""
+"""The data of a step, from an observation as it arrives."""
 
 import math
 
@@ -21,48 +21,48 @@ class Clock(msgspec.Struct):
     """Of the last row. A row without a time comes one unit later."""
 
     def stamp(self, signature: Signature, rows: Floats) -> tuple[Floats, InputError | None]:
-        """Each step's numbers, from rows of a time (NaN for none), the control inputs and the observation.
+        """Each step's data, from rows of a time (NaN for none), the control inputs and the observation.
 
         It stops short of the first row that cannot be used, and returns the error for that row too.
         """
         if not len(rows):
-            return np.zeros((0, signature.given_width)), None
-        if rows.shape[1:] != (signature.given_width - 2,):
-            width = signature.given_width - 2
+            return np.zeros((0, signature.step_width)), None
+        if rows.shape[1:] != (signature.step_width - 2,):
+            width = signature.step_width - 2
             raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
-        givens = np.empty((len(rows), signature.given_width))
-        givens[:, INDEX] = np.arange(self.count, self.count + len(rows))
-        givens[:, TIME] = np.where(np.isnan(rows[:, 0]), self.time + np.arange(1, len(rows) + 1), rows[:, 0])
-        givens[:, INPUTS:] = rows[:, 1:]
-        times, gaps, start = givens[:, TIME], givens[:, DT], signature.observation_start
+        step_table = np.empty((len(rows), signature.step_width))
+        step_table[:, INDEX] = np.arange(self.count, self.count + len(rows))
+        step_table[:, TIME] = np.where(np.isnan(rows[:, 0]), self.time + np.arange(1, len(rows) + 1), rows[:, 0])
+        step_table[:, INPUTS:] = rows[:, 1:]
+        times, gaps, start = step_table[:, TIME], step_table[:, DT], signature.observation_start
         with np.errstate(invalid="ignore", over="ignore"):
             gaps[1:] = times[1:] - times[:-1]
             gaps[:1] = times[:1] - self.time if self.count else 1.0
-        unusable = np.isinf(givens)
-        unusable[:, :start] |= np.isnan(givens[:, :start])
+        unusable = np.isinf(step_table)
+        unusable[:, :start] |= np.isnan(step_table[:, :start])
         unusable[:, DT] |= gaps < 0
         good, error = len(rows), None
         if unusable.any():
             good, column = np.argwhere(unusable)[0].tolist()
-            error = InputError(at_row(self.count + good + 1, _fault(signature, givens[good], column)))
+            error = InputError(at_row(self.count + good + 1, _fault(signature, step_table[good], column)))
         if good:
             self.count, self.time = self.count + good, float(times[good - 1])
-        return givens[:good], error
+        return step_table[:good], error
 
     def ahead(self, signature: Signature, rows: Floats, limit: int = MAX_FORECAST) -> Floats:
         """The same for rows that must all be usable, and that leave the clock as it is."""
         if len(rows) > limit:
             raise InputError(f"a forecast goes at most {MAX_FORECAST:,} rows ahead; add blank rows to the data instead")
-        givens, error = Clock(self.count, self.time).stamp(signature, rows)
+        step_table, error = Clock(self.count, self.time).stamp(signature, rows)
         if error is not None:
             raise error
-        return givens
+        return step_table
 
 
-def _fault(signature: Signature, given: Floats, column: int) -> str:
+def _fault(signature: Signature, step_data: Floats, column: int) -> str:
     if column == DT:
-        return f"the time goes back by {-given[DT]:g}; put the rows in order of time"
+        return f"the time goes back by {-step_data[DT]:g}; put the rows in order of time"
     name = ("index", "the time", "dt", *signature.inputs, *components(signature.observed))[column]
-    if math.isnan(given[column]):
+    if math.isnan(step_data[column]):
         return f"the control input {name} is missing; give it at every row"
     return f"{name} is infinite; give a finite number" + ", or leave it blank" * (column >= signature.observation_start)

@@ -11,11 +11,11 @@ from islandpf.arrays import Floats
 from islandpf.compiler.program import Workspace
 from islandpf.errors import ClusterError, ModelError
 from islandpf.filters import recipes
-from islandpf.filters.crew import Crew
+from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.filters.orders import Order, Parcels, Report
 from islandpf.filters.settings import Settings
 from islandpf.filters.store import Store
-from islandpf.filters.toolkit import Toolkit, arrival
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.kernels import planning, random, selection, sweep, weights
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
@@ -48,16 +48,18 @@ class Islands:
     grows: ClassVar[bool] = False
     """Whether islands change their sizes."""
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> None:
-        self.dynamics, self.settings, self.numbers, self.crew = dynamics, settings, numbers, crew
-        self.toolkit, self.width = Toolkit(dynamics), dynamics.signature.state_width
+    def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, thread_pool: ThreadPool) -> None:
+        self.dynamics, self.settings, self.numbers, self.thread_pool = dynamics, settings, numbers, thread_pool
+        self.functions, self.width = ModelFunctions(dynamics), dynamics.signature.state_width
         self.carried = self.rows_carried(dynamics.signature, settings)
         self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers], self.grows)
         self.no_plans = np.zeros((len(numbers), selection.PLAN_COLUMNS))
         self.held: dict[int, Floats] = {}
         """What an island keeps from one round to the next, within a step."""
         share = settings.particles * len(numbers) // settings.islands
-        self._hands = crew.hands(len(numbers), share * self.carried * self.cost * (1 if dynamics.compiled else 10))
+        self._threads = thread_pool.threads_for(
+            len(numbers), share * self.carried * self.cost * (1 if dynamics.compiled else 10)
+        )
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
         self._stashed: list[Floats] = []
         self._verbs: dict[str, Callable[[Order, Parcels], Report]] = {}
@@ -86,13 +88,13 @@ class Islands:
 
     def unpack(self, order: Order, parcels: Parcels) -> tuple[Floats, int, int]:
         """Take in the particles of an exchange. Return the plans still to do, interactions and arrivals."""
-        return order.each, 0, 0
+        return order.per_island, 0, 0
 
     def sample(self, place: int, step: int) -> tuple[Floats, int]:
-        """An island's weighted particles for probes to look at: a padded cloud, and its size."""
+        """An island's weighted particles for collectors to look at: a padded cloud, and its size."""
         return self.store.padded(place), int(self.store.sizes[place])
 
-    # What a carrier calls.
+    # What a transport calls.
 
     @functools.cached_property
     def programs(self) -> tuple[ModelProgram, ...]:
@@ -107,9 +109,9 @@ class Islands:
 
     def obey(self, order: Order, parcels: Parcels) -> Report:
         """Carry out an order, whose `each` holds the rows of these islands alone."""
-        if order.verb not in self._verbs:
-            raise ClusterError(f"method {self.settings.method} has no order {order.verb!r}; match the releases")
-        return self._verbs[order.verb](order, parcels)
+        if order.name not in self._verbs:
+            raise ClusterError(f"method {self.settings.method} has no order {order.name!r}; match the releases")
+        return self._verbs[order.name](order, parcels)
 
     def learn(self, teacher: object) -> None:
         """Obey the verbs of another object too, where the method has none of that name."""
@@ -168,11 +170,11 @@ class Islands:
             raise ClusterError("an order does not fit its islands; run the same release on every machine")
         if only is not None:
             self._sweep(order, plans, program, purpose, reports, only, only + 1)
-        elif self._hands == 1:
+        elif self._threads == 1:
             self._sweep(order, plans, program, purpose, reports, 0, len(reports))
         else:
             work = functools.partial(self._sweep, order, plans, program, purpose, reports)
-            self.crew.share(work, self.store.sizes, self._hands)
+            self.thread_pool.share(work, self.store.sizes, self._threads)
         return reports
 
     def _sweep(
@@ -187,9 +189,9 @@ class Islands:
     ) -> None:
         store, space = self.store, program.workspace() if program else _NO_PROGRAM
         while True:
-            spare, line, ends, marks = self.crew.scratch(store.widest)
+            spare, line, ends, marks = self.thread_pool.scratch(store.widest)
             start, need = sweep.sweep(
-                store.table, start, stop, plans, reports, self.settings.seed, order.step, purpose, order.given,
+                store.table, start, stop, plans, reports, self.settings.seed, order.step, purpose, order.data,
                 space.layout, space.work, space.shared, spare, line, ends, marks,
             )  # fmt: skip
             if start == sweep.DONE:
@@ -201,7 +203,7 @@ class Islands:
             else:
                 space.raise_fault()
                 block = space.work[: program.inputs, : store.sizes[start] + need][:, : space.block]
-                raise diagnose(program, block, order.given, self.key(start, order.step, random.MOVE, purpose), -need)
+                raise diagnose(program, block, order.data, self.key(start, order.step, random.MOVE, purpose), -need)
 
     def reports(self, order: Order) -> Floats:
         """On the islands as they are."""
@@ -220,7 +222,7 @@ class Islands:
         def stretch(start: int, stop: int) -> None:
             results[start:stop] = map(work, range(start, stop))
 
-        self.crew.share(stretch, self.store.sizes, self._hands)
+        self.thread_pool.share(stretch, self.store.sizes, self._threads)
         return results
 
     def each(self, work: Callable[[int], Any]) -> Floats:
@@ -234,10 +236,10 @@ class Islands:
 
     def added(self, order: Order) -> Floats:
         """The numbers that the centre put after the step's own."""
-        return order.given[self.dynamics.signature.given_width :]
+        return order.data[self.dynamics.signature.step_width :]
 
     def observation(self, order: Order) -> Floats:
-        return order.given[self.dynamics.signature.observation_start : self.dynamics.signature.given_width]
+        return order.data[self.dynamics.signature.observation_start : self.dynamics.signature.step_width]
 
     def seen(self, order: Order) -> Any:
         """An index of the components that were observed. If they all were, it copies nothing."""
@@ -247,14 +249,14 @@ class Islands:
     def innovations(self, order: Order, expected: Floats) -> Floats:
         """The observation less each column, with angles going the short way round."""
         gaps = self.observation(order)[:, None] - expected
-        if turning := angles(self.dynamics.signature.observed):
-            gaps[turning] = wrap(gaps[turning])
+        if angular := angles(self.dynamics.signature.observed):
+            gaps[angular] = wrap(gaps[angular])
         return gaps
 
     def observation_errors(self, place: int, order: Order, purpose: int) -> Floats:
         """A draw of additive noise for each particle, in the components that were observed."""
         states = self.store[place][: self.width]
-        factor: Floats = self.toolkit.noise_factor("observation", states, order.given)[self.seen(order)]
+        factor: Floats = self.functions.noise_factor("observation", states, order.data)[self.seen(order)]
         return factor @ random.normals(
             self.key(place, order.step, random.MOVE, purpose), factor.shape[1], states.shape[1]
         )
@@ -265,8 +267,8 @@ class Islands:
         An angle stays within half a turn of where it was, so that the particles' covariance means something.
         """
         states, key = self.store[place][: self.width], self.key(place, order.step, random.MOVE)
-        moved = self.toolkit.sample(arrival(order.step), states, order.given, key)
-        if order.step and (turning := angles(self.dynamics.signature.states)):
-            moved[turning] = states[turning] + wrap(moved[turning] - states[turning])
+        moved = self.functions.sample(state_part(order.step), states, order.data, key)
+        if order.step and (angular := angles(self.dynamics.signature.states)):
+            moved[angular] = states[angular] + wrap(moved[angular] - states[angular])
         states[:] = moved
         return states

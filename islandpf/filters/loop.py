@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters import probes
-from islandpf.filters.centre import Memory, Tally
-from islandpf.filters.methods import METHODS
+from islandpf.filters import collectors
+from islandpf.filters.centre import CentreState, RunTotals
+from islandpf.filters.collectors import Collector
 from islandpf.filters.orders import NOTHING, Order, Rounds
-from islandpf.filters.probes import Probe
+from islandpf.filters.registry import METHODS
 from islandpf.filters.settings import Settings
 from islandpf.kernels import weights
 from islandpf.models.signature import Signature, components
@@ -22,92 +22,92 @@ Kind = Literal["settle", "forecast", "smoothed", "particles"]
 _COLLAPSES_NAMED = 3
 
 
-class Bookmark(msgspec.Struct, frozen=True):
+class RunState(msgspec.Struct, frozen=True):
     """A run between two steps. With the islands' clouds, it is enough to go on from."""
 
-    tally: Tally
-    memory: Memory
+    totals: RunTotals = msgspec.field(name="tally")
+    centre: CentreState = msgspec.field(name="memory")
 
 
 class Run:
-    """Turns each step's numbers into a row of output, by way of orders that a carrier has obeyed."""
+    """Turns each step's data into a row of output, by way of orders that a transport has obeyed."""
 
-    def __init__(self, signature: Signature, settings: Settings, bookmark: Bookmark | None = None) -> None:
+    def __init__(self, signature: Signature, settings: Settings, state: RunState | None = None) -> None:
         self.centre = METHODS[settings.method].centre(signature, settings)
-        if bookmark is not None:
-            self.centre.tally, self.centre.memory = bookmark.tally, bookmark.memory
-        self.tally = self.centre.tally
+        if state is not None:
+            self.centre.totals, self.centre.state = state.totals, state.centre
+        self.totals = self.centre.totals
         moments = [f"{name}_{moment}" for name in components(signature.states) for moment in ("mean", "sd")]
         self.columns: tuple[str, ...] = (*moments, "ess", "loglik", "particles", *self.centre.columns)
         """Of the output, after the time."""
         self._estimate = slice(len(moments) + 3)
         self._figures = slice(self._estimate.stop, len(self.columns))
-        self._before: list[tuple[Probe, slice]] = []
-        self._after: list[tuple[Probe, slice]] = []
-        for probe in probes.wanted(self.centre):
-            start, self.columns = len(self.columns), self.columns + probe.columns
-            (self._before if probe.before else self._after).append((probe, slice(start, len(self.columns))))
+        self._before: list[tuple[Collector, slice]] = []
+        self._after: list[tuple[Collector, slice]] = []
+        for collector in collectors.wanted(self.centre):
+            start, self.columns = len(self.columns), self.columns + collector.columns
+            (self._before if collector.before else self._after).append((collector, slice(start, len(self.columns))))
         self._collapsed = max(min(10, settings.particles / 20), settings.particles / 10_000) * (
             not self.centre.gaussian
         )
 
-    def step(self, given: Floats, row: Floats) -> Rounds:
+    def step(self, step_data: Floats, row: Floats) -> Rounds:
         """Fill in a row of output."""
-        tally, estimate = self.tally, row[self._estimate]
-        for probe, place in self._before:
-            yield from probe.ask(tally.steps, given, estimate, row[place])
-        yield from self.centre.step(tally.steps, given, estimate)
-        for probe, place in self._after:
-            yield from probe.ask(tally.steps, given, estimate, row[place])
-        tally.loglik += estimate.item(weights.LOG_LIKELIHOOD)
-        estimate[weights.LOG_LIKELIHOOD] = tally.loglik
+        totals, estimate = self.totals, row[self._estimate]
+        for collector, place in self._before:
+            yield from collector.ask(totals.steps, step_data, estimate, row[place])
+        yield from self.centre.step(totals.steps, step_data, estimate)
+        for collector, place in self._after:
+            yield from collector.ask(totals.steps, step_data, estimate, row[place])
+        totals.loglik += estimate.item(weights.LOG_LIKELIHOOD)
+        estimate[weights.LOG_LIKELIHOOD] = totals.loglik
         if self.centre.figures:
             row[self._figures] = self.centre.figures
-        tally.steps += 1
+        totals.steps += 1
         if estimate.item(weights.ESS) < self._collapsed:
             self._note_collapse(estimate)
 
-    def errand(self, kind: Kind, givens: Floats) -> tuple[Rounds, Tally, Floats]:
-        """Rounds to carry out between two steps, the tally that they count in, and the array that they fill.
+    def errand(self, kind: Kind, step_table: Floats) -> tuple[Rounds, RunTotals, Floats]:
+        """Rounds to carry out between two steps, the totals that they count in, and the array that they fill.
 
         `settle` finishes the last step's exchange, so that the traffic of every step has been counted.
         `forecast` gives output for steps to come. `smoothed` gives the last rows' moments, given all the data.
         """
         if kind == "forecast":
-            rows = np.empty((len(givens), len(self.columns)))
-            return self._forecast(givens, rows), Tally(), rows
+            rows = np.empty((len(step_table), len(self.columns)))
+            return self._forecast(step_table, rows), RunTotals(), rows
         if kind == "smoothed":
-            rows = np.empty((min(self.centre.settings.lag, self.tally.steps), 2 * self.centre.signature.state_width))
-            return self._smooth_last(rows), Tally(), rows
-        return self.centre.settle(self.tally.steps), self.tally, NOTHING
+            rows = np.empty((min(self.centre.settings.lag, self.totals.steps), 2 * self.centre.signature.state_width))
+            return self._smooth_last(rows), RunTotals(), rows
+        return self.centre.settle(self.totals.steps), self.totals, NOTHING
 
-    def _forecast(self, givens: Floats, rows: Floats) -> Rounds:
+    def _forecast(self, step_table: Floats, rows: Floats) -> Rounds:
         """Filter steps that have no observation, on a copy of everything, which is then thrown away."""
-        ahead = Run(self.centre.signature, self.centre.settings, copy.deepcopy(self.bookmark()))
-        yield Order("stash", self.tally.steps, np.zeros(0))
-        for given, row in zip(givens, rows, strict=True):
-            yield from ahead.step(given, row)
-            row[self._estimate][weights.LOG_LIKELIHOOD] = self.tally.loglik
-        yield Order("unstash", self.tally.steps, np.zeros(0))
+        ahead = Run(self.centre.signature, self.centre.settings, copy.deepcopy(self.state()))
+        yield Order("stash", self.totals.steps, np.zeros(0))
+        for step_data, row in zip(step_table, rows, strict=True):
+            yield from ahead.step(step_data, row)
+            row[self._estimate][weights.LOG_LIKELIHOOD] = self.totals.loglik
+        yield Order("unstash", self.totals.steps, np.zeros(0))
 
     def _smooth_last(self, rows: Floats) -> Rounds:
         for back, row in enumerate(rows[::-1]):
-            yield from probes.Probe(self.centre).past(self.tally.steps, back, row)
+            yield from collectors.Collector(self.centre).past(self.totals.steps, back, row)
 
-    def bookmark(self) -> Bookmark:
+    def state(self) -> RunState:
         """Valid until the next step begins."""
-        return Bookmark(self.tally, self.centre.memory)
+        return RunState(self.totals, self.centre.state)
 
     def _note_collapse(self, estimate: Floats) -> None:
-        tally = self.tally
-        tally.collapses += 1
-        if tally.collapses == 1:
-            tally.warnings.append(
-                f"row {tally.steps}: the sample collapsed to an ESS of {estimate[weights.ESS]:.1f} out of "
+        totals = self.totals
+        totals.collapses += 1
+        if totals.collapses == 1:
+            totals.warnings.append(
+                f"row {totals.steps}: the sample collapsed to an ESS of {estimate[weights.ESS]:.1f} out of "
                 f"{estimate[weights.PARTICLES]:,.0f} particles, so the estimates there and the log-likelihood are "
                 "rough; check that row for an outlier, or try more particles, "
                 "heavier-tailed noise, or a guided --method such as optimal or bridging"
             )
-        elif tally.collapses <= _COLLAPSES_NAMED:
-            last = "; further collapses show only in the ess column" * (tally.collapses == _COLLAPSES_NAMED)
-            tally.warnings.append(f"row {tally.steps}: the sample collapsed again{last}")
+        elif totals.collapses <= _COLLAPSES_NAMED:
+            last = "; further collapses show only in the ess column" * (totals.collapses == _COLLAPSES_NAMED)
+            totals.warnings.append(f"row {totals.steps}: the sample collapsed again{last}")

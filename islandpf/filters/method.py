@@ -8,7 +8,7 @@ import msgspec
 
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
-from islandpf.filters.needs import Need
+from islandpf.filters.requirements import Requirement
 from islandpf.filters.settings import MAX_PARTICLES, Settings
 from islandpf.models.signature import Signature
 
@@ -26,7 +26,7 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 @dataclass(frozen=True)
 class Method:
-    """One line of the table in `methods`."""
+    """One line of the table in `registry`."""
 
     summary: str
     centre: Callable[[Signature, Settings], Centre]
@@ -34,7 +34,7 @@ class Method:
     options: type[Options] = Options
     exchanges: tuple[str, ...] = ("never",)
     """The rules for exchange between islands. The first is the default."""
-    needs: tuple[Need, ...] = ()
+    requirements: tuple[Requirement, ...] = ()
     unbiased: bool = True
     """Whether its likelihood is, for every model that it takes."""
     smooths: bool = False

@@ -30,11 +30,11 @@ Parcels: TypeAlias = Mapping[tuple[int, int], Floats]
 class Order(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """One round of work for all the islands."""
 
-    verb: str
+    name: str
     step: int
-    given: Floats
+    data: Floats
     """Numbers for all the islands: the step's own, then any that the method adds."""
-    each: Floats = NOTHING
+    per_island: Floats = NOTHING
     """A row for each island, or none."""
     routes: tuple[Route, ...] = ()
     exchange: bool = False

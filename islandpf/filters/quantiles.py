@@ -47,7 +47,7 @@ def search(centre: Centre, index: int, estimate: Floats, out: Floats) -> Rounds:
     out[:] = high
 
 
-class Sorter:
+class IslandQuantiles:
     """The islands' half. An angle is taken within half a turn of its circular mean."""
 
     def __init__(self, islands: Islands) -> None:
@@ -56,7 +56,7 @@ class Sorter:
 
     @verb
     def sort(self, order: Order, parcels: Parcels) -> Report:
-        islands, means = self._islands, order.given[self._angles, None]
+        islands, means = self._islands, order.data[self._angles, None]
 
         def own_quantiles(place: int) -> Floats:
             cloud = islands.store[place]
@@ -81,7 +81,7 @@ class Sorter:
 
         def count(place: int) -> Floats:
             values, below = self._sorted[place]
-            points = order.given.reshape(len(values), -1)
+            points = order.data.reshape(len(values), -1)
             ranks = np.array([np.searchsorted(v, p, "right") - 1 for v, p in zip(values, points, strict=True)])
             return np.array(
                 [np.take_along_axis(a, r, 1) for a, r in ((below, ranks), (values, ranks), (values, ranks + 1))]

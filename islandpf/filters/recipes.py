@@ -11,14 +11,14 @@ from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import ModelProgram
 
 
-def vouching_for(state: Any, log_weight: Any) -> Any:
+def nan_if_not_finite(state: Any, log_weight: Any) -> Any:
     """The log-weight, or NaN if the state is not finite, so that one test finds both faults."""
     # A few scalars are added inside the fused loop; a long vector needs a loop of its own.
     return log_weight + 0.0 * (functools.reduce(np.add, state) if len(state) <= 8 else np.sum(state))
 
 
 def _weighed(dynamics: Dynamics, state: Any) -> Any:
-    return vouching_for(state, dynamics.log_density("observation", state, dynamics.observed(state.algebra)))
+    return nan_if_not_finite(state, dynamics.log_density("observation", state, dynamics.observed(state.algebra)))
 
 
 def start(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:

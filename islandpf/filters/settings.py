@@ -13,7 +13,7 @@ Option = bool | int | float | str
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """As `methods.configure` makes them: checked, and with every default filled in."""
+    """As `registry.configure` makes them: checked, and with every default filled in."""
 
     method: str
     options: dict[str, Option]

@@ -12,7 +12,7 @@ from islandpf.kernels.bits import call_address
 from islandpf.kernels.jit import helper, kernel
 from islandpf.kernels.random import fill_noise
 
-ADDRESS, BLOCK, INPUTS, NORMALS, UNIFORMS, OUTPUTS, GIVENS = range(7)
+ADDRESS, BLOCK, INPUTS, NORMALS, UNIFORMS, OUTPUTS, STEP_WIDTH = range(7)
 """The entries of a program's layout."""
 
 STRIDE = 16
@@ -20,10 +20,10 @@ STRIDE = 16
 
 
 @helper
-def prepare(layout: Ints, work: Floats, shared: Floats, given: Floats) -> None:
-    """Set the step's numbers, and compute all that follows from them alone."""
-    for i in range(min(len(given), layout[GIVENS])):
-        shared[i] = given[i]
+def prepare(layout: Ints, work: Floats, shared: Floats, step_data: Floats) -> None:
+    """Set the step's data, and compute all that follows from them alone."""
+    for i in range(min(len(step_data), layout[STEP_WIDTH])):
+        shared[i] = step_data[i]
     call_address(layout[ADDRESS], work.ctypes.data, shared.ctypes.data, 0, 0, 0)
 
 
@@ -49,10 +49,10 @@ def run_block(layout: Ints, work: Floats, shared: Floats, inputs: Floats, first:
 
 @kernel
 def evaluate(
-    layout: Ints, work: Floats, shared: Floats, given: Floats, inputs: Floats, key: int, outputs: Floats
+    layout: Ints, work: Floats, shared: Floats, step_data: Floats, inputs: Floats, key: int, outputs: Floats
 ) -> bool:
     """Fill the outputs, a column for each particle, and return whether the program succeeded."""
-    prepare(layout, work, shared, given)
+    prepare(layout, work, shared, step_data)
     for first in range(0, outputs.shape[1], layout[BLOCK]):
         count = min(layout[BLOCK], outputs.shape[1] - first)
         start = run_block(layout, work, shared, inputs, first, count, key)

@@ -53,7 +53,7 @@ def sweep(
     seed: int,
     step: int,
     purpose: int,
-    given: Floats,
+    step_data: Floats,
     layout: Ints,
     work: Floats,
     shared: Floats,
@@ -69,7 +69,7 @@ def sweep(
     """
     scratch = Scratch(spare, line, ends, marks)
     if len(layout):
-        blocks.prepare(layout, work, shared, given)
+        blocks.prepare(layout, work, shared, step_data)
     for row in range(start, stop):
         island = table[row]
         buffer = matrix_at(island[ADDRESS], island[ROWS], island[CAPACITY])

@@ -13,11 +13,11 @@ from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, components
 
 
-def diagnose(program: ModelProgram, inputs: Floats, given: Floats, key: int, first: int = 0) -> ModelError:
+def diagnose(program: ModelProgram, inputs: Floats, step_data: Floats, key: int, first: int = 0) -> ModelError:
     """The error for a program that went wrong on these inputs."""
     try:
         watched = ModelProgram(_Watched(program.dynamics), program.recipe, program.inputs, program.outputs)
-        watched.interpret(inputs, given, key, first)
+        watched.interpret(inputs, step_data, key, first)
     except ModelError as error:
         return error
     return ModelError(

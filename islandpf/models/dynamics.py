@@ -26,7 +26,7 @@ class Dynamics(ABC):
     """The lengths of the arrays that the model is known to hold."""
 
     @functools.cached_property
-    def forms(self) -> dict[Part, Any]:
+    def structures(self) -> dict[Part, Any]:
         """Where `structure` keeps what it has found out."""
         return {}
 

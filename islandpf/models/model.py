@@ -14,7 +14,7 @@ from islandpf.errors import InputError, unknown
 from islandpf.models.distributions import as_distribution
 
 INDEX, TIME, DT, INPUTS = range(4)
-"""Where a step's numbers lie in a program's `given`. The observation follows the control inputs."""
+"""Where a step's data lie in a program's `step_data`. The observation follows the control inputs."""
 
 Laws = Mapping[str, Any]
 """For each name, a distribution or a plain expression."""
@@ -45,27 +45,27 @@ class Step:
 
     def __init__(self, algebra: Algebra, input_position: Callable[[str], int]) -> None:
         self._algebra = algebra
-        self.inputs = Named(lambda name: self._given(INPUTS + input_position(name)))
+        self.inputs = Named(lambda name: self._read(INPUTS + input_position(name)))
         """The control columns."""
 
-    def _given(self, position: int) -> Any:
+    def _read(self, position: int) -> Any:
         value = read(self._algebra, "given", position)
         return value if self._algebra.count is None else np.asarray(value)[0]
 
     @property
     def index(self) -> Any:
         """0 at the first row."""
-        return self._given(INDEX) if self._algebra.count is None else int(self._given(INDEX))
+        return self._read(INDEX) if self._algebra.count is None else int(self._read(INDEX))
 
     @property
     def time(self) -> Any:
         """The time column, or the index if there is none."""
-        return self._given(TIME)
+        return self._read(TIME)
 
     @property
     def dt(self) -> Any:
         """The time since the previous row; 1 without a time column, and at the first row."""
-        return self._given(DT)
+        return self._read(DT)
 
     @property
     def rng(self) -> np.random.Generator:

@@ -19,5 +19,5 @@ class ModelProgram(Program):
         signature = dynamics.signature
         lengths = {v.width for v in signature.states + signature.observed + signature.expectations} | dynamics.lengths
         body = functools.partial(recipe, dynamics)
-        super().__init__(body, inputs, outputs, signature.given_width + extra, dynamics.compiled, lengths)
+        super().__init__(body, inputs, outputs, signature.step_width + extra, dynamics.compiled, lengths)
         self.dynamics, self.recipe = dynamics, recipe

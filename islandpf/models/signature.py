@@ -83,10 +83,10 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
 
     @functools.cached_property
     def observation_start(self) -> int:
-        """Where the observation lies among a step's numbers."""
+        """Where the observation lies among a step's data."""
         return INPUTS + len(self.inputs)
 
     @functools.cached_property
-    def given_width(self) -> int:
+    def step_width(self) -> int:
         """How many numbers a step has."""
         return self.observation_start + self.observed_width

@@ -25,14 +25,14 @@ def _proceed(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
 
 
 def simulate(dynamics: Dynamics, steps: Iterable[Floats], seed: int, paths: int = 1) -> Iterator[Floats]:
-    """For each step's numbers, the states' rows and then the observations', with a column for each path."""
+    """For each step's data, the states' rows and then the observations', with a column for each path."""
     width = dynamics.signature.state_width
     rows = np.zeros((width + dynamics.signature.observed_width, paths))
     begin, proceed = ModelProgram(dynamics, _begin, 0, len(rows)), ModelProgram(dynamics, _proceed, width, len(rows))
-    for index, given in enumerate(steps):
+    for index, step_data in enumerate(steps):
         program, before = proceed if index else begin, rows
         key = random.stream_key(seed, random.CENTRE, index, random.SIMULATE)
-        rows = program(before, paths, given, key)
+        rows = program(before, paths, step_data, key)
         if not np.isfinite(rows).all():
-            raise ModelError(at_row(index + 1, diagnose(program, before[: program.inputs], given, key)))
+            raise ModelError(at_row(index + 1, diagnose(program, before[: program.inputs], step_data, key)))
         yield rows

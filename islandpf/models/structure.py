@@ -17,7 +17,7 @@ from islandpf.compiler.values import Value, joined, read
 from islandpf.models import distributions as laws
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Part, width_of
-from islandpf.models.tracing import PROBES
+from islandpf.models.tracing import TRIAL_PARTICLES
 
 _GAUSSIAN = (laws.Normal, laws.MvNormal, laws.Exactly)
 _DISCRETE = (laws.Poisson, laws.Binomial, laws.Categorical)
@@ -30,7 +30,7 @@ def unwrapped_sample(stated: Sequence[laws.Distribution]) -> Any:
 
 
 @dataclass(frozen=True)
-class Form:
+class Structure:
     """Of one of a model's parts."""
 
     normals: int
@@ -41,7 +41,7 @@ class Form:
     """It is a function of the state, plus Gaussian noise that does not depend on the state."""
     linear: bool
     """That function is affine."""
-    steady: bool
+    time_invariant: bool
     """It is the same at every step."""
     density: bool
     continuous: bool
@@ -49,18 +49,20 @@ class Form:
     """Given the state, its components are independent."""
 
 
-def form_of(dynamics: Dynamics, part: Part) -> Form:
-    if part not in dynamics.forms:
-        dynamics.forms[part] = _study(dynamics, part)
-    form: Form = dynamics.forms[part]
-    return form
+def structure_of(dynamics: Dynamics, part: Part) -> Structure:
+    if part not in dynamics.structures:
+        dynamics.structures[part] = _study(dynamics, part)
+    structure: Structure = dynamics.structures[part]
+    return structure
 
 
-def _study(dynamics: Dynamics, part: Part) -> Form:
+def _study(dynamics: Dynamics, part: Part) -> Structure:
     algebra: Graph | Eager = Graph()
     if not dynamics.compiled:
-        given = np.ones(dynamics.signature.given_width)
-        algebra = Eager(np.asarray(dynamics.sample("initial", Eager(np.empty((0, PROBES)), given))), given)
+        step_data = np.ones(dynamics.signature.step_width)
+        algebra = Eager(
+            np.asarray(dynamics.sample("initial", Eager(np.empty((0, TRIAL_PARTICLES)), step_data))), step_data
+        )
     stated = dynamics.stated_laws(part, algebra, None if part == "initial" else dynamics.state(algebra))
     own_noise = isinstance(algebra, Eager) and algebra.lent_generator
     draws = own_noise or any(algebra.drawn.values())
@@ -68,25 +70,25 @@ def _study(dynamics: Dynamics, part: Part) -> Form:
     counts = isinstance(algebra, Graph) and any(node.op in ("poisson", "binomial") for node in algebra.nodes)
     if isinstance(algebra, Graph):
         nodes = pruned(algebra.nodes, [sample.term])[0]
-        additive, steady = Trait.NOT_ADDITIVE not in traits_of(nodes), all(node.op != "given" for node in nodes)
+        additive, time_invariant = Trait.NOT_ADDITIVE not in traits_of(nodes), all(node.op != "given" for node in nodes)
         linear = additive and Trait.NOT_AFFINE not in traits_of(nodes)
     else:
         scales = [np.asarray(law.arguments[name]) for law in stated for name in law.arguments.keys() & {"sd", "cov"}]
         additive = all(isinstance(law, _GAUSSIAN) for law in stated) and not draws
-        additive, linear, steady = additive and not any(np.ptp(s, axis=-1).any() for s in scales), False, False
-    return Form(
+        additive, linear, time_invariant = additive and not any(np.ptp(s, axis=-1).any() for s in scales), False, False
+    return Structure(
         normals=algebra.drawn["normal"],
         gaussian=not (own_noise or algebra.drawn["uniform"]),
         additive=additive,
         linear=linear,
-        steady=steady,
+        time_invariant=time_invariant,
         density=not (draws or any(isinstance(law, laws.Exactly) for law in stated)),
         continuous=not counts and not any(isinstance(law, _DISCRETE) for law in stated),
         independent=not (draws or any(isinstance(law, laws.MvNormal) for law in stated)),
     )
 
 
-def reach(dynamics: Dynamics, part: Part, of_outcome: bool = False) -> list[list[int]]:
+def dependencies(dynamics: Dynamics, part: Part, of_outcome: bool = False) -> list[list[int]]:
     """For each term of a part's log-density, the components of the state that it may depend on.
 
     With `of_outcome`, those of the part's outcome instead.
@@ -94,7 +96,7 @@ def reach(dynamics: Dynamics, part: Part, of_outcome: bool = False) -> list[list
     states, outcomes = dynamics.signature.state_width, width_of(dynamics.signature.variables(part))
     start, width = (states, outcomes) if of_outcome else (0, states)
     if not dynamics.compiled:
-        own = of_outcome and form_of(dynamics, part).independent
+        own = of_outcome and structure_of(dynamics, part).independent
         return [[term] if own else list(range(width)) for term in range(outcomes)]
     graph = Graph()
     outcome = dynamics.observed(graph) if part == "observation" else read(graph, "state", states, (outcomes,))

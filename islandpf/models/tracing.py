@@ -18,56 +18,56 @@ from islandpf.models.dynamics import Dynamics, PythonDynamics, ask, in_order
 from islandpf.models.model import INPUTS, Model
 from islandpf.models.signature import MAX_COMPONENTS, Part, Signature, Variable, components
 
-PROBES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
+TRIAL_PARTICLES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
 
 _Parts = list[list[Distribution]]
 
 
-def understand(model: Model) -> tuple[Dynamics, str | None]:
+def trace(model: Model) -> tuple[Dynamics, str | None]:
     """The model's dynamics and, if it takes the NumPy path, the reason why."""
     if not isinstance(model, Model):
         raise InputError(f"the model must be an instance of a subclass of islandpf.Model, not {model!r}")
     try:
-        blueprint = trace(model)
-        if msgspec.msgpack.encode(blueprint) != msgspec.msgpack.encode(trace(model)):
+        blueprint = record(model)
+        if msgspec.msgpack.encode(blueprint) != msgspec.msgpack.encode(record(model)):
             raise Untraceable("it draws random numbers of its own (use step.rng, or the seed will not fix them)")
-    except (Untraceable, ModelError) as obstacle:
-        return probe(model), str(obstacle)
+    except (Untraceable, ModelError) as untraceable:
+        return on_numpy_path(model), str(untraceable)
     blueprint.validate()
     return TracedDynamics(blueprint), None
 
 
-def retraced(model: Model) -> Dynamics:
+def retrace(model: Model) -> Dynamics:
     """The same, in half the time, for a model that compiled with other values of its parameters."""
     try:
-        return TracedDynamics(trace(model))
+        return TracedDynamics(record(model))
     except (Untraceable, ModelError):
-        return probe(model)
+        return on_numpy_path(model)
 
 
-def trace(model: Model) -> Blueprint:
+def record(model: Model) -> Blueprint:
     """Record the model's three methods."""
 
     def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
         recorder, width = graph.Graph(), sum(int(np.prod(law.dims)) for law in start)
         return recorder, read(recorder, "state", 0, (width,)) if start else None
 
-    signature, parts = _survey(model, begin)
+    signature, parts = _call_methods(model, begin)
     return Blueprint(signature, *(_section(laws) for laws in parts))
 
 
-def probe(model: Model) -> PythonDynamics:
+def on_numpy_path(model: Model) -> PythonDynamics:
     """Try the model on a few particles from its initial distribution."""
-    given = np.ones(INPUTS + MAX_COMPONENTS)
+    step_data = np.ones(INPUTS + MAX_COMPONENTS)
 
     def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
         if not start:
-            return Eager(np.empty((0, PROBES)), given), None
+            return Eager(np.empty((0, TRIAL_PARTICLES)), step_data), None
         state = np.asarray(joined([law.guarded().sample() for law in start]))
-        arrays = Eager(state, given)
+        arrays = Eager(state, step_data)
         return arrays, read(arrays, "state", 0, (len(state),))
 
-    dynamics = PythonDynamics(model, _survey(model, begin)[0])
+    dynamics = PythonDynamics(model, _call_methods(model, begin)[0])
     _check_particles_apart(dynamics)
     return dynamics
 
@@ -77,21 +77,23 @@ def _check_particles_apart(dynamics: Dynamics) -> None:
 
     And a draw without a size would quietly be shared by them all.
     """
-    given, half = np.ones(dynamics.signature.given_width), PROBES // 2
-    start = Eager(np.asarray(dynamics.sample("initial", Eager(np.empty((0, PROBES)), given))), given, key=1)
+    step_data, half = np.ones(dynamics.signature.step_width), TRIAL_PARTICLES // 2
+    start = Eager(
+        np.asarray(dynamics.sample("initial", Eager(np.empty((0, TRIAL_PARTICLES)), step_data))), step_data, key=1
+    )
     first = dynamics.state(start)
     moved = np.asarray(dynamics.sample("transition", start, first))
-    states = np.where(np.arange(PROBES) % 2, moved, np.asarray(first))  # Either may have no spread.
-    others = np.hstack([states[:, :half], np.repeat(states[:, :1], PROBES - half, axis=1)])
+    states = np.where(np.arange(TRIAL_PARTICLES) % 2, moved, np.asarray(first))  # Either may have no spread.
+    others = np.hstack([states[:, :half], np.repeat(states[:, :1], TRIAL_PARTICLES - half, axis=1)])
 
     def arguments(part: Part, particles: Floats, key: int = 0) -> Floats:
-        algebra = Eager(particles, given, key)
+        algebra = Eager(particles, step_data, key)
         laws = dynamics.stated_laws(part, algebra, dynamics.state(algebra))
         values = np.asarray(joined([value for law in laws for value in law.arguments.values()]))
         return values if not algebra.lent_generator or key else values[:0]
 
     for part in ("transition", "observation"):
-        one, other = (arguments(part, np.repeat(states[:, :1], PROBES, axis=1), key) for key in (1, 2))
+        one, other = (arguments(part, np.repeat(states[:, :1], TRIAL_PARTICLES, axis=1), key) for key in (1, 2))
         if ((np.ptp(one, axis=1) == 0) & (np.ptp(other, axis=1) == 0) & (one[:, 0] != other[:, 0])).any():
             raise ModelError(
                 f"{part} gives all the particles the same random number, or changes the model itself; use "
@@ -105,7 +107,7 @@ def _check_particles_apart(dynamics: Dynamics) -> None:
             )
 
 
-def _survey(
+def _call_methods(
     model: Model, begin: Callable[[list[Distribution]], tuple[Algebra, Value | None]]
 ) -> tuple[Signature, _Parts]:
     """Call each method in a fresh algebra, which `begin` makes from the initial laws."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import msgspec
 
 from islandpf.errors import InputError
-from islandpf.filters.methods import configure
+from islandpf.filters.registry import configure
 from islandpf.filters.settings import Settings
 from islandpf.models.blueprint import Blueprint, TracedDynamics
 from islandpf.models.dynamics import Dynamics, PythonDynamics

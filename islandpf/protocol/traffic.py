@@ -2,7 +2,7 @@
 
 import msgspec
 
-from islandpf.filters.centre import Tally
+from islandpf.filters.centre import RunTotals
 
 
 class Wire(msgspec.Struct):
@@ -34,7 +34,7 @@ class Traffic(msgspec.Struct, frozen=True):
 class Totals(msgspec.Struct):
     """Where a stream stands."""
 
-    tally: Tally
+    run: RunTotals = msgspec.field(name="tally")
     wire: Wire
     seconds: float = 0.0
     """Spent filtering."""
@@ -43,6 +43,6 @@ class Totals(msgspec.Struct):
 
     @property
     def traffic(self) -> Traffic:
-        tally, wire = self.tally, self.wire
-        counts = tally.interactions, tally.particles_moved, wire.bytes, wire.messages, tally.rounds
+        run, wire = self.run, self.wire
+        counts = run.interactions, run.particles_moved, wire.bytes, wire.messages, run.rounds
         return Traffic(*counts, wire.upkeep_bytes)

@@ -11,7 +11,7 @@ import numpy as np
 
 from islandpf.errors import InputError, unknown
 from islandpf.tables import grid
-from islandpf.tables.table import Chunks, Reading, Record, Table, Wanted, plain
+from islandpf.tables.table import Chunks, ModelColumns, Reading, Record, Table, plain
 
 log = logging.getLogger("islandpf")
 
@@ -57,7 +57,7 @@ def read_npy(file: IO[bytes]) -> Table:
     return Table(list(names), next(rest), rest, named=bool(kind.names), unit="row")
 
 
-def read_workbook(file: IO[bytes], reading: Reading, wanted: Wanted) -> Table:
+def read_workbook(file: IO[bytes], reading: Reading, wanted: ModelColumns) -> Table:
     """The sheet that was asked for, or else the first that has the columns, or else the first with numbers."""
     try:
         import openpyxl

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from islandpf.errors import InputError, unknown
 from islandpf.tables.numbers import is_blank, readings
-from islandpf.tables.table import Reading, Table, Wanted, plain
+from islandpf.tables.table import ModelColumns, Reading, Table, plain
 
 log = logging.getLogger("islandpf")
 
@@ -22,7 +22,7 @@ class Chosen(NamedTuple):
     """The control inputs, then the observation."""
 
 
-def choose(table: Table, reading: Reading, wanted: Wanted) -> Chosen:
+def choose(table: Table, reading: Reading, wanted: ModelColumns) -> Chosen:
     time = None if reading.time is None else _find(table, reading.time, "time column")
     inputs = [_find(table, name, "column for the control input") for name in wanted.inputs]
     count, present = len(wanted.observed), {plain(name) for name in table.names}
@@ -73,7 +73,7 @@ def _find(table: Table, name: str, kind: str) -> int:
     return len(table.names) - 1
 
 
-def _remaining(table: Table, taken: set[int | None], wanted: Wanted) -> list[int]:
+def _remaining(table: Table, taken: set[int | None], wanted: ModelColumns) -> list[int]:
     """The columns left over, if they are just as many as the model observes."""
     names, count = [plain(name) for name in table.names], len(wanted.observed)
 
@@ -94,7 +94,7 @@ def _remaining(table: Table, taken: set[int | None], wanted: Wanted) -> list[int
     return _announced(table, data, wanted)
 
 
-def _announced(table: Table, columns: list[int], wanted: Wanted) -> list[int]:
+def _announced(table: Table, columns: list[int], wanted: ModelColumns) -> list[int]:
     """Of several columns, the order is a guess."""
     names, level = [table.names[i] for i in columns], logging.WARNING if len(columns) > 1 else logging.INFO
     log.log(level, "reading %s as %s; to choose otherwise, give --columns", _listed(names), _listed(wanted.observed))

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from islandpf.errors import InputError
 from islandpf.tables import grid
 from islandpf.tables.numbers import readings
-from islandpf.tables.table import Chunks, Reading, Record, Table, Wanted, plain
+from islandpf.tables.table import Chunks, ModelColumns, Reading, Record, Table, plain
 
 Line = tuple[int, str]
 
@@ -63,18 +63,18 @@ class _Splitter:
             raise InputError(f"line {self.unfinished[0][0]}: a quotation mark is never closed; close or remove it")
 
 
-def read_delimited(chunks: Iterator[list[Line]], reading: Reading, wanted: Wanted) -> Table:
+def read_delimited(chunks: Iterator[list[Line]], reading: Reading, wanted: ModelColumns) -> Table:
     """It reads on only until it has seen one row of data, so a live stream is answered at once."""
-    given = _NAMED.get(reading.delimiter or "", reading.delimiter)
-    if given is not None and (len(given) != 1 or given in '"\r\n'):
-        raise InputError(f"the delimiter must be one character, or tab or space, not {given!r}")
+    step_data = _NAMED.get(reading.delimiter or "", reading.delimiter)
+    if step_data is not None and (len(step_data) != 1 or step_data in '"\r\n'):
+        raise InputError(f"the delimiter must be one character, or tab or space, not {step_data!r}")
     head: list[Line] = []
     delimiter = _ONE_COLUMN
     for lines in chunks:
         head += lines
         if head[0][1].lower().startswith("sep=") and len(head[0][1]) == 5:  # Excel's way of saying it.
-            given, head[0] = given or head[0][1][4], (1, "")
-        delimiter = given or _delimiter(head[:200], reading, wanted)
+            step_data, head[0] = step_data or head[0][1][4], (1, "")
+        delimiter = step_data or _delimiter(head[:200], reading, wanted)
         if any(grid.starts_data(cells) for _, cells in _Splitter(delimiter)(head)):
             break
         if len(head) > grid.LOOK_AHEAD:
@@ -97,7 +97,7 @@ def _header_uncommented(head: list[Line], delimiter: str) -> list[Line]:
     return head
 
 
-def _delimiter(head: list[Line], reading: Reading, wanted: Wanted) -> str:
+def _delimiter(head: list[Line], reading: Reading, wanted: ModelColumns) -> str:
     """The first that splits most of the rows with values into several cells."""
     whole = [cells[0] for _, cells in _Splitter(_ONE_COLUMN)(head) if cells]
     splits = {mark: [cells for _, cells in _Splitter(mark)(head) if grid.has_values(cells)] for mark in _DELIMITERS}
@@ -117,7 +117,7 @@ def _delimiter(head: list[Line], reading: Reading, wanted: Wanted) -> str:
     )
 
 
-def _are_single_numbers(lines: list[str], mark: str, reading: Reading, wanted: Wanted) -> bool:
+def _are_single_numbers(lines: list[str], mark: str, reading: Reading, wanted: ModelColumns) -> bool:
     """Whether the marks in lines such as `1,5` or `1 120` are inside numbers, not between them."""
     if mark == "," and reading.decimal == ",":
         return True

@@ -8,7 +8,7 @@ from typing import Any
 
 from islandpf.errors import InputError
 from islandpf.tables.numbers import is_blank, is_missing, readings
-from islandpf.tables.table import Chunks, Reading, Record, Table, Wanted, plain
+from islandpf.tables.table import Chunks, ModelColumns, Reading, Record, Table, plain
 from islandpf.tables.times import is_date
 
 log = logging.getLogger("islandpf")
@@ -31,7 +31,7 @@ def width_of(cells: Sequence[Any]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if not is_blank(cell)), default=0)
 
 
-def names_sought(reading: Reading, wanted: Wanted) -> set[str]:
+def names_sought(reading: Reading, wanted: ModelColumns) -> set[str]:
     names = [*(reading.columns or wanted.observed), *wanted.inputs, *filter(None, [reading.time])]
     return {plain(name) for name in names if not name.isdigit()}
 
@@ -60,7 +60,7 @@ def _first_data(records: list[Record]) -> int:
     return rows[0]
 
 
-def find_table(records: list[Record], chunks: Chunks, reading: Reading, wanted: Wanted) -> Table:
+def find_table(records: list[Record], chunks: Chunks, reading: Reading, wanted: ModelColumns) -> Table:
     """The table that starts among these records."""
     sought, start = names_sought(reading, wanted), _first_data(records)
     filled = [i for i, (_, cells) in enumerate(records) if width_of(cells)]

@@ -29,7 +29,7 @@ class Reading:
     sheet: str | None = None
 
 
-class Wanted(NamedTuple):
+class ModelColumns(NamedTuple):
     """The columns that a model reads."""
 
     inputs: Sequence[str]

@@ -13,16 +13,16 @@ import numpy as np
 import zmq
 
 from islandpf import machine
-from islandpf.filters.carrier import log_likelihood
-from islandpf.filters.crew import Crew
+from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.model import Model
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, Malformed, OtherVersion, encode
 from islandpf.protocol.link import Link, Unreachable
 from islandpf.protocol.network import TICK, Network, Socket, receive, send
-from islandpf.worker.tenancy import Tenancy
+from islandpf.worker.hosted_islands import HostedIslands
 
 log = logging.getLogger("islandpf")
 
@@ -47,16 +47,16 @@ class Worker:
         memory: int | None = None,
     ) -> None:
         self._network, self._coordinator, self._models = network, coordinator, models
-        self._crew = Crew(threads)
+        self._thread_pool = ThreadPool(threads)
         self._peers, address = self._listen(host, port, self._await_coordinator().public)
         self._hello = m.Hello(
             token=secrets.randbits(63),
             name=f"{socket.gethostname()[:100]}-{os.getpid()}",
             address=str(address),
-            threads=self._crew.threads,
+            threads=self._thread_pool.threads,
             memory=machine.memory() if memory is None else memory,
         )
-        self._tenancies: dict[int, Tenancy] = {}
+        self._hosted: dict[int, HostedIslands] = {}
         self._patience, self._heard = 10.0, 0.0
 
     def _await_coordinator(self) -> m.Status:
@@ -85,7 +85,7 @@ class Worker:
                 with self._connection():
                     self._attend()
         finally:
-            self._crew.close()
+            self._thread_pool.close()
 
     @contextlib.contextmanager
     def _connection(self) -> Iterator[None]:
@@ -111,7 +111,7 @@ class Worker:
                     return
                 self._tick()
                 next_tick = time.monotonic() + TICK
-            if not any(tenancy.waiting for tenancy in self._tenancies.values()):
+            if not any(hosted.waiting for hosted in self._hosted.values()):
                 self._read(self._line, wait=True)
                 continue
             for ready, _ in poller.poll(int(1000 * TICK)):
@@ -131,8 +131,8 @@ class Worker:
             if not self._peers.poll(0):
                 break
             self._read(self._peers)
-        for tenancy in self._tenancies.values():
-            if complaint := tenancy.overdue(self._patience):
+        for hosted in self._hosted.values():
+            if complaint := hosted.overdue(self._patience):
                 self._tell(complaint)
 
     def _tell(self, message: m.Message) -> None:
@@ -167,33 +167,35 @@ class Worker:
         elif isinstance(message, m.Welcome):
             log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
             self._patience = message.timeout
-            for epoch in list(self._tenancies):
+            for epoch in list(self._hosted):
                 self._evict(epoch)
         elif isinstance(message, m.Refused):
             raise message.failure.error()
 
     def _perform(self, task: m.Task) -> None:
-        tenancy, done = self._tenancies.get(task.epoch), None
+        hosted, done = self._hosted.get(task.epoch), None
         if isinstance(task, m.Load):
-            self._tenancies[task.epoch] = Tenancy(task, self._crew, self._models, self._network, self._coordinator)
+            self._hosted[task.epoch] = HostedIslands(
+                task, self._thread_pool, self._models, self._network, self._coordinator
+            )
             done = m.Done(epoch=task.epoch, round=task.round)
         elif isinstance(task, m.Solo):
             job = task.job.checked()
-            loglik = log_likelihood(job.dynamics(self._models), job.settings, task.givens, self._crew)
+            loglik = log_likelihood(job.dynamics(self._models), job.settings, task.givens, self._thread_pool)
             done = m.Done(epoch=task.epoch, report=Report(np.array([[loglik]])))
-        elif tenancy is None or isinstance(task, m.Drop):
+        elif hosted is None or isinstance(task, m.Drop):
             self._evict(task.epoch)
         elif isinstance(task, m.Save):
-            done = m.Done(epoch=task.epoch, round=task.round, clouds=tuple(tenancy.islands.save()))
+            done = m.Done(epoch=task.epoch, round=task.round, clouds=tuple(hosted.islands.save()))
         elif isinstance(task, m.Work):
-            tenancy.begin(task)
-            done = tenancy.finish()
+            hosted.begin(task)
+            done = hosted.finish()
         elif isinstance(task, m.Delivery):
-            tenancy.receive(task)
-            done = tenancy.finish()
+            hosted.receive(task)
+            done = hosted.finish()
         if done is not None:
             self._tell(done)
 
     def _evict(self, epoch: int) -> None:
-        if tenancy := self._tenancies.pop(epoch, None):
-            tenancy.close()
+        if hosted := self._hosted.pop(epoch, None):
+            hosted.close()

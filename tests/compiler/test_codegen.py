@@ -7,9 +7,9 @@ import islandpf as ipf
 from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.compiler.values import lift, read
 from islandpf.models.program import ModelProgram
-from islandpf.models.tracing import understand
+from islandpf.models.tracing import trace
 
-HOST = understand(ipf.load_model("local-level"))[0]
+HOST = trace(ipf.load_model("local-level"))[0]
 MATRIX = np.arange(12.0).reshape(3, 4) - 5
 UFUNCS = [f for name in ELEMENTWISE if isinstance(f := getattr(np, name, None), np.ufunc)]
 
@@ -72,18 +72,18 @@ EXPRESSIONS = {
 
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_both_paths_compute_what_numpy_does(name):
-    expression, inputs, given = (
+    expression, inputs, step_data = (
         EXPRESSIONS[name],
         np.random.default_rng(1).normal(size=(5, 777)),
         np.full(4, 0.7),
     )
     with np.errstate(all="ignore"):
-        expected = np.array([np.hstack(expression(x[0], x[1:], given[1])) for x in inputs.T]).T
+        expected = np.array([np.hstack(expression(x[0], x[1:], step_data[1])) for x in inputs.T]).T
 
     def recipe(dynamics, algebra):
         values = read(algebra, "state", 0), read(algebra, "state", 1, (4,)), read(algebra, "given", 1)
         return [lift(algebra, value) for value in expression(*values)]
 
     program = ModelProgram(HOST, recipe, 5, len(expected))
-    np.testing.assert_allclose(program(inputs, 777, given), expected, rtol=1e-10, atol=1e-12)
-    np.testing.assert_allclose(program.interpret(inputs, given, 0), expected, rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(program(inputs, 777, step_data), expected, rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(program.interpret(inputs, step_data, 0), expected, rtol=1e-10, atol=1e-12)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import islandpf as ipf
-from islandpf.filters.methods import METHODS
+from islandpf.filters.registry import METHODS
 from tests.support.processes import command, until
 
 FAMILIES = {

@@ -10,7 +10,7 @@ import pytest
 
 import islandpf as ipf
 from islandpf.client.launch import free_address
-from islandpf.coordinator.desk import MAX_STREAMS
+from islandpf.coordinator.requests import MAX_STREAMS
 from islandpf.protocol import messages as m
 from tests.support import black_boxes
 from tests.support.exact import NILE

@@ -4,7 +4,7 @@ from scipy import stats
 
 import islandpf as ipf
 from islandpf.experiments import dapper
-from islandpf.experiments.lab import moments, twin
+from islandpf.experiments.runner import moments, twin
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE, assert_agrees, assert_filters_like, kalman, local_level
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import islandpf as ipf
-from islandpf.experiments.lab import twin
+from islandpf.experiments.runner import twin
 from islandpf.filters.library.moves import passes_for
 from islandpf.models.library.lattice import Lattice
-from islandpf.models.structure import reach
-from islandpf.models.tracing import understand
+from islandpf.models.structure import dependencies
+from islandpf.models.tracing import trace
 from tests.support.exact import assert_filters_like, lattice
 
 
@@ -52,11 +52,13 @@ def test_a_model_may_give_its_own_blocks():
 
 
 def test_a_local_model_needs_few_passes_of_coordinate_moves():
-    dynamics = understand(Lattice(size=60))[0]
-    assert reach(dynamics, "transition")[0] == [0, 1, 59]
-    reaches = (
-        reach(dynamics, "transition", of_outcome=True) + reach(dynamics, "observation") + reach(dynamics, "transition")
+    dynamics = trace(Lattice(size=60))[0]
+    assert dependencies(dynamics, "transition")[0] == [0, 1, 59]
+    dependence = (
+        dependencies(dynamics, "transition", of_outcome=True)
+        + dependencies(dynamics, "observation")
+        + dependencies(dynamics, "transition")
     )
-    passes = passes_for(reaches, 60, joint=False)
+    passes = passes_for(dependence, 60, joint=False)
     assert (len(passes), sorted(np.concatenate([one.components for one in passes]))) == (3, list(range(60)))
     assert all(len(set(one.terms)) == len(one.terms) for one in passes)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import islandpf as ipf
-from islandpf.filters.methods import METHODS
+from islandpf.filters.registry import METHODS
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE
 

@@ -6,7 +6,7 @@ import islandpf as ipf
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import lift, read
 from islandpf.models.program import ModelProgram
-from islandpf.models.tracing import understand
+from islandpf.models.tracing import trace
 
 COUNT = 100_000
 LAWS = [
@@ -25,13 +25,13 @@ LAWS = [
     (ipf.Binomial(4000, 0.9), stats.binom(4000, 0.9)),
     (ipf.Categorical([2, 0, 5, 3]), stats.rv_discrete(values=([0, 2, 3], [0.2, 0.5, 0.3]))),
 ]
-HOST = understand(ipf.load_model("local-level"))[0]
+HOST = trace(ipf.load_model("local-level"))[0]
 
 
 def on_both_paths(recipe, inputs, outputs):
-    program, given = ModelProgram(HOST, recipe, len(inputs), outputs), np.zeros(4)
-    compiled = program(inputs, inputs.shape[1], given, 11)
-    np.testing.assert_allclose(compiled, program.interpret(inputs, given, 11), rtol=1e-7, atol=1e-9)
+    program, step_data = ModelProgram(HOST, recipe, len(inputs), outputs), np.zeros(4)
+    compiled = program(inputs, inputs.shape[1], step_data, 11)
+    np.testing.assert_allclose(compiled, program.interpret(inputs, step_data, 11), rtol=1e-7, atol=1e-9)
     return compiled
 
 

@@ -6,7 +6,7 @@ from scipy import special
 
 import islandpf as ipf
 from islandpf.compiler import program
-from islandpf.models.tracing import understand
+from islandpf.models.tracing import trace
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE, assert_filters_like, local_level
 
@@ -58,7 +58,7 @@ def test_the_numpy_path_makes_the_compiled_paths_draws():
         return ipf.Normal(0.5 * x.a + step.draw(ipf.Laplace(0, 1)), 1)
 
     untraceable = walk(lambda x, step: move(x, step) if step.index else None)
-    assert not understand(untraceable)[0].compiled
+    assert not trace(untraceable)[0].compiled
     compiled, interpreted = (ipf.run(m, [1, 2, None, 0], particles=2001, seed=3) for m in (walk(move), untraceable))
     np.testing.assert_allclose(interpreted.rows, compiled.rows, rtol=1e-9)
 

@@ -97,8 +97,8 @@ def test_a_mutated_message_is_refused_or_sound(message, seed):
             program = ModelProgram(dynamics, recipes.advance, width, width + 1)
             assert "import os" not in program._generated.source
             # NumPy checks every index, so if it can run the graph, the generated code stays in bounds.
-            given = np.ones(dynamics.signature.given_width)
-            assert program.interpret(np.zeros((width, 5)), given, 0).shape == (width + 1, 5)
+            step_data = np.ones(dynamics.signature.step_width)
+            assert program.interpret(np.zeros((width, 5)), step_data, 0).shape == (width + 1, 5)
 
 
 def test_deep_nesting_is_refused():

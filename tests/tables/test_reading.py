@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from islandpf.errors import InputError
-from islandpf.tables import files, sources
-from islandpf.tables.table import Reading, Wanted
+from islandpf.tables import file_formats, observations
+from islandpf.tables.table import ModelColumns, Reading
 
 NAN = np.nan
 CLEAN = [[1871, 1120.5], [1872, NAN], [1874, -0.25]]
@@ -43,7 +43,7 @@ def read(tmp_path, caplog):
         if isinstance(content, str | bytes):
             (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
             content = tmp_path / "data"
-        with sources.observations(content, Wanted((), observed), Reading(**reading)) as source:
+        with observations.read(content, ModelColumns((), observed), Reading(**reading)) as source:
             batches = list(source.batches)
         return [label for b in batches for label in b.labels] if labels else np.concatenate([b.rows for b in batches])
 
@@ -92,7 +92,7 @@ def test_a_form_gives_the_clean_files_rows(form, read):
 @pytest.mark.parametrize("form", [name for name, form in FORMS.items() if "json" in name or "ends" in name])
 def test_where_the_blocks_end_does_not_matter(form, read, monkeypatch):
     for size in range(14, 30):
-        monkeypatch.setattr(files, "_BLOCK", size)
+        monkeypatch.setattr(file_formats, "_BLOCK", size)
         np.testing.assert_array_equal(read(FORMS[form], time="year"), CLEAN)
 
 
@@ -252,7 +252,10 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join), st.sampled_from([None, "t", "1"]))
 def test_any_text_is_read_or_refused(tmp_path_factory, text, time):
     (path := tmp_path_factory.getbasetemp() / "any").write_text(text, newline="")
-    with contextlib.suppress(InputError), sources.observations(path, Wanted((), ["y"]), Reading(time=time)) as source:
+    with (
+        contextlib.suppress(InputError),
+        observations.read(path, ModelColumns((), ["y"]), Reading(time=time)) as source,
+    ):
         assert all(batch.rows.shape[1] == 2 and not np.isinf(batch.rows[:, 1]).any() for batch in source.batches)
 
 
@@ -261,5 +264,5 @@ def test_every_float_survives(tmp_path_factory, numbers, delimiter):
     (path := tmp_path_factory.getbasetemp() / "floats").write_text(
         f"y{delimiter}z\n" + "".join(f"{x}{delimiter}0.5\n" for x in numbers)
     )
-    with sources.observations(path, Wanted((), ["y"]), Reading()) as source:
+    with observations.read(path, ModelColumns((), ["y"]), Reading()) as source:
         assert [x for batch in source.batches for x in batch.rows[:, 1]] == numbers

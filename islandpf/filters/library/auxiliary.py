@@ -27,7 +27,7 @@ from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature
 
 
-class Defence(Options, frozen=True):
+class AuxiliaryOptions(Options, frozen=True):
     flat: Annotated[float, msgspec.Meta(gt=0, lt=1)] = 0.2
 
 
@@ -60,12 +60,12 @@ class AuxiliaryIslands(ResamplingIslands):
     def advance(self, order: Order, parcels: Parcels) -> Report:
         if order.step == 0:
             return super().advance(order, parcels)
-        exchanged, flat = self.settle(order, parcels), Defence.of(self.settings).flat
+        exchanged, flat = self.settle(order, parcels), AuxiliaryOptions.of(self.settings).flat
 
         def favour(place: int) -> None:
             cloud, key = self.store[place], self.key(place, order.step, random.MOVE, 2)
-            guesses = self.toolkit.noiseless("transition", cloud[: self.width], order.given, key)
-            fit = self.toolkit.log_likelihood(guesses, order.given, key + 1, checked=False)
+            guesses = self.functions.noiseless("transition", cloud[: self.width], order.data, key)
+            fit = self.functions.log_likelihood(guesses, order.data, key + 1, checked=False)
             fit[~(fit < math.inf)] = -math.inf  # A guess need not be a state that the model can reach.
             if (total := gaussian.log_sum(cloud[-1] + fit)) > -math.inf:
                 fit += gaussian.log_sum(cloud[-1]) - total
@@ -81,6 +81,6 @@ AUXILIARY = Method(
     "resamples with a look ahead to the observation",
     functools.partial(ResamplingCentre, below=0.0),
     AuxiliaryIslands,
-    Defence,
+    AuxiliaryOptions,
     EXCHANGES,
 )

@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats, Ints
-from islandpf.filters import needs
+from islandpf.filters import requirements
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands, verb
 from islandpf.filters.method import Method, Options
@@ -26,7 +26,7 @@ from islandpf.models.dynamics import Dynamics
 from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature, angles, components
-from islandpf.models.structure import reach
+from islandpf.models.structure import dependencies
 
 _DEFAULT_SIZE = 4
 _COLUMNS = weights.MOMENTS + 2
@@ -46,7 +46,9 @@ def _blocks(signature: Signature, options: Mapping[str, Option]) -> Ints:
 
 def _local_observations(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
     blocks = _blocks(dynamics.signature, options)
-    for name, touched in zip(components(dynamics.signature.observed), reach(dynamics, "observation"), strict=True):
+    for name, touched in zip(
+        components(dynamics.signature.observed), dependencies(dynamics, "observation"), strict=True
+    ):
         if len(set(blocks[touched].tolist())) > 1:
             why = f"{name} depends on several" if dynamics.compiled else "only a model that compiles can show that"
             return f"observations that factorise, each depending on one block ({why}; try larger blocks)"
@@ -54,9 +56,9 @@ def _local_observations(dynamics: Dynamics, options: Mapping[str, Option]) -> st
 
 
 class BlockCentre(Centre):
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """The ESS is that of the worst block, and the log-likelihood the sum of the blocks' own."""
-        reports = (yield Order("advance", index, given)).reshape(self.settings.islands, -1, _COLUMNS)
+        reports = (yield Order("advance", index, step_data)).reshape(self.settings.islands, -1, _COLUMNS)
         pooled = np.array([self.pooled(each) for each in np.ascontiguousarray(reports.transpose(1, 0, 2))])
         leaders = np.unique(_blocks(self.signature, self.settings.options), return_index=True)[1]
         totals = pooled[:, weights.ESS].min(), pooled[leaders, weights.LOG_LIKELIHOOD].sum(), self.settings.particles
@@ -73,21 +75,21 @@ class BlockIslands(Islands):
     def _layout(self) -> tuple[Ints, list[int]]:
         """(block, component) pairs in order, and the block of each observed component."""
         blocks = _blocks(self.dynamics.signature, self.settings.options)
-        owners = [int(blocks[touched[0]]) if touched else 0 for touched in reach(self.dynamics, "observation")]
+        owners = [int(blocks[touched[0]]) if touched else 0 for touched in dependencies(self.dynamics, "observation")]
         return np.array(sorted(zip(blocks.tolist(), range(self.width), strict=True))), owners
 
     @verb
     def advance(self, order: Order, parcels: Parcels) -> Report:
-        (pairs, owners), turning = self._layout, angles(self.dynamics.signature.states)
+        (pairs, owners), angular = self._layout, angles(self.dynamics.signature.states)
 
         def report(place: int) -> Floats:
             moved = np.array(self.move(place, order))
-            moved[turning] = wrap(moved[turning])
+            moved[angular] = wrap(moved[angular])
             size, reports = moved.shape[1], np.empty((self.width, _COLUMNS))
             log_weights = np.zeros((pairs[-1, 0] + 1, size))
-            for owner, terms in zip(owners, self.toolkit.log_terms("observation", moved, order.given), strict=True):
+            for owner, terms in zip(owners, self.functions.log_terms("observation", moved, order.data), strict=True):
                 log_weights[owner] += terms
-            key, scratch = self.key(place, order.step, random.SELECT), self.crew.scratch(size)
+            key, scratch = self.key(place, order.step, random.SELECT), self.thread_pool.scratch(size)
             cloud = self.store.padded(place)
             localised.resample_blocks(
                 moved, log_weights, pairs, key, scratch.spare[:size], scratch.marks, cloud, reports
@@ -102,7 +104,7 @@ BLOCK = Method(
     BlockCentre,
     BlockIslands,
     Blocks,
-    needs=(needs.OBSERVATION_DENSITY, _local_observations),
+    requirements=(requirements.OBSERVATION_DENSITY, _local_observations),
     unbiased=False,
     particles=4000,
     island_size=1024,

@@ -15,12 +15,12 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.filters.centre import Centre
-from islandpf.filters.crew import Crew
 from islandpf.filters.islands import Islands, verb
 from islandpf.filters.library import balance
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds, Route
 from islandpf.filters.settings import Settings
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.kernels import planning, random, selection, weights
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Signature
@@ -74,25 +74,25 @@ class BranchingCentre(Centre):
         super().__init__(signature, settings)
         self._action, self._rule = action, rule.of(settings)
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
-        reports = yield self.order("advance", index, given)
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
+        reports = yield self.order("advance", index, step_data)
         self.pool(reports, estimate)
-        settings, memory, spread = self.settings, self.memory, 0.0
+        settings, state, spread = self.settings, self.state, 0.0
         if isinstance(self._rule, DynamicRadius):
-            spread = _pooled_sd((yield Order("spread", index, given)))
+            spread = _pooled_sd((yield Order("spread", index, step_data)))
         radius = self._rule.radius(estimate.item(weights.ESS) / estimate.item(weights.PARTICLES), spread)
         heaviest, lightest = planning.plan_branching(
-            reports, self.scales, settings.particles, self._action, radius, memory.plans
+            reports, self.scales, settings.particles, self._action, radius, state.plans
         )
-        memory.exchange = True
+        state.exchange = True
         if settings.exchange == "balance":
-            sizes = yield Order("count_offspring", index + 1, given, memory.plans)
-            memory.routes = balance.routes_for(sizes[:, 0].astype(np.int64))
+            sizes = yield Order("count_offspring", index + 1, step_data, state.plans)
+            state.routes = balance.routes_for(sizes[:, 0].astype(np.int64))
         else:
             amount = round(0.02 * settings.particles)
-            memory.routes = (Route(heaviest, lightest, amount=amount),) if heaviest != lightest else ()
-            if self.tally.peak_imbalance > _BADLY_UNEVEN and _UNEVEN_WARNING not in self.tally.warnings:
-                self.tally.warnings.append(_UNEVEN_WARNING)
+            state.routes = (Route(heaviest, lightest, amount=amount),) if heaviest != lightest else ()
+            if self.totals.peak_imbalance > _BADLY_UNEVEN and _UNEVEN_WARNING not in self.totals.warnings:
+                self.totals.warnings.append(_UNEVEN_WARNING)
 
 
 def _pooled_sd(reports: Floats) -> float:
@@ -106,14 +106,14 @@ class BranchingIslands(Islands):
 
     grows = True
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> None:
-        super().__init__(dynamics, settings, numbers, crew)
+    def __init__(self, dynamics: Dynamics, settings: Settings, numbers: range, thread_pool: ThreadPool) -> None:
+        super().__init__(dynamics, settings, numbers, thread_pool)
         self._branched: set[int] = set()
         self._in_records = settings.exchange == "balance"
 
     @verb
     def spread(self, order: Order, parcels: Parcels) -> Report:
-        store, scratch = self.store, self.crew.scratch
+        store, scratch = self.store, self.thread_pool.scratch
         return Report(self.each(lambda place: weights.spread_of(store[place][-1], scratch(store.widest).spare)))
 
     @verb
@@ -122,21 +122,21 @@ class BranchingIslands(Islands):
         return Report(self.each(lambda place: self._count(order, place)), interactions=len(self.store))
 
     def _count(self, order: Order, place: int) -> int:
-        key, scratch = self.key(place, order.step, random.SELECT), self.crew.scratch(self.store.widest)
-        return selection.count_branches(self.store.weights(place), order.each[place], key, *scratch)
+        key, scratch = self.key(place, order.step, random.SELECT), self.thread_pool.scratch(self.store.widest)
+        return selection.count_branches(self.store.weights(place), order.per_island[place], key, *scratch)
 
     def _records(self, order: Order, place: int) -> Floats:
         """The island's particles with the log-weights and the numbers of their offspring."""
-        cloud, plan = self.store[place], order.each[place]
+        cloud, plan = self.store[place], order.per_island[place]
         self._count(order, place)
-        counts = np.diff(self.crew.scratch(0).ends[: cloud.shape[1]], prepend=0)
+        counts = np.diff(self.thread_pool.scratch(0).ends[: cloud.shape[1]], prepend=0)
         records = np.vstack([cloud, counts])
         selection.weigh_branches(records[-2], self.store.weights(place), plan)
         return records[:, counts > 0]
 
     def _branch(self, order: Order, place: int) -> None:
         if place not in self._branched:
-            self.sweep(order, order.each, None, only=place)
+            self.sweep(order, order.per_island, None, only=place)
             self._branched.add(place)
 
     def pack(self, order: Order) -> Parcels:
@@ -165,7 +165,7 @@ class BranchingIslands(Islands):
                 self.store.extend(place, balance.copied(parcel) if self._in_records else parcel)
                 # As in the thesis, a particle's weight is not counted; a record's number of copies is.
                 interactions, moved = interactions + parcel[1:].size, moved + parcel.shape[1]
-        plans = np.array(order.each)
+        plans = np.array(order.per_island)
         while self._branched:
             plans[self._branched.pop()] = 0.0
         if order.step % 4 == 0:

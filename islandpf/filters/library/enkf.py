@@ -15,10 +15,10 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import InputError
-from islandpf.filters import gaussian, needs
+from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands, verb
-from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.library.ensemble import Forecast, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.settings import Settings
@@ -48,9 +48,9 @@ class EnsembleCentre(Centre):
         if settings.options.get("rotate") and settings.island_size(0) > MAX_ROTATED:
             raise InputError(f"rotate takes islands of up to {MAX_ROTATED:,} members; use more islands")
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
-        reports = yield Order("forecast", index, given)
-        forecast = Forecast.of(reports, self.signature, given)
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
+        reports = yield Order("forecast", index, step_data)
+        forecast = Forecast.of(reports, self.signature, step_data)
         gain = forecast.gain()
         mean = forecast.mean + gain @ forecast.innovation
         if self._perturbed:
@@ -61,7 +61,7 @@ class EnsembleCentre(Centre):
             gain = _reduced_gain(forecast)
             shift = mean - forecast.mean - gain @ forecast.innovation
         shift = mean + float(self.settings.options["inflation"]) * (shift - mean)
-        reports = yield Order("analyse", index, gaussian.flat(given, gain, shift))
+        reports = yield Order("analyse", index, gaussian.flat(step_data, gain, shift))
         self.pool(reports, estimate, forecast.log_likelihood())
 
 
@@ -87,7 +87,7 @@ class EnsembleIslands(Islands):
 
         def report(place: int) -> Floats:
             states = self.move(place, order)
-            moments, innovations = survey(self, order, states, self.store[place][-1])
+            moments, innovations = forecast_moments(self, order, states, self.store[place][-1])
             self.held[place] = innovations
             if not self.perturbed:
                 return moments
@@ -128,14 +128,14 @@ def _rotate(states: Floats, key: int) -> None:
     states[:] = middle + (states - middle) @ basis @ (turn * np.sign(triangle.diagonal())) @ basis.T
 
 
-_NEEDS = (needs.modest_size, needs.ADDITIVE_OBSERVATION)
+_NEEDS = (requirements.modest_size, requirements.ADDITIVE_OBSERVATION)
 
 PERTURBED = Method(
     "the ensemble Kalman filter, with perturbed observations",
     functools.partial(EnsembleCentre, perturbed=True),
     PerturbedIslands,
     Inflation,
-    needs=_NEEDS,
+    requirements=_NEEDS,
     unbiased=False,
     particles=10_000,
 )
@@ -144,7 +144,7 @@ SQUARE_ROOT = Method(
     functools.partial(EnsembleCentre, perturbed=False),
     EnsembleIslands,
     Rotation,
-    needs=_NEEDS,
+    requirements=_NEEDS,
     unbiased=False,
     particles=10_000,
 )

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters import gaussian, needs
+from islandpf.filters import gaussian, requirements
 from islandpf.filters.gaussian import Factor
 from islandpf.filters.islands import verb
-from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.library.ensemble import Forecast, forecast_moments
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Fraction, Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
@@ -57,18 +57,18 @@ class EnkpfCentre(ResamplingCentre):
         super().__init__(signature, settings, below=1.0)
         self._tau = Diversity.of(settings)
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
-        forecast = Forecast.of((yield Order("forecast", index, given)), self.signature, given)
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
+        forecast = Forecast.of((yield Order("forecast", index, step_data)), self.signature, step_data)
         low, high = 0, _LEVELS if len(forecast.noise) else 0
         while low < high:
             middle = (low + high) // 2
-            split = gaussian.flat(given, middle / _LEVELS, *Split.of(forecast, middle / _LEVELS))
+            split = gaussian.flat(step_data, middle / _LEVELS, *Split.of(forecast, middle / _LEVELS))
             share = self.pooled((yield Order("try_split", index, split)))[weights.ESS] / self.settings.particles
             low, high = (middle + 1, high) if share < self._tau.tau_low else (low, middle)
             if self._tau.tau_low <= share <= self._tau.tau_high:
                 break
         self.figures = (high / _LEVELS,)
-        split = gaussian.flat(given, high / _LEVELS, *Split.of(forecast, high / _LEVELS))
+        split = gaussian.flat(step_data, high / _LEVELS, *Split.of(forecast, high / _LEVELS))
         reports = yield Order("weigh", index, split)
         self.pool(reports, estimate)
         ess = estimate[weights.ESS]
@@ -98,7 +98,7 @@ class EnkpfIslands(ResamplingIslands):
     @verb
     def forecast(self, order: Order, parcels: Parcels) -> Report:
         def report(place: int) -> Floats:
-            moments, self.held[place] = survey(self, order, self.move(place, order), self.store[place][-1])
+            moments, self.held[place] = forecast_moments(self, order, self.move(place, order), self.store[place][-1])
             return moments
 
         return self.sending(order, self.each(report))
@@ -130,7 +130,7 @@ class EnkpfIslands(ResamplingIslands):
 
         def update(place: int) -> None:
             states = self.store[place][:-1]
-            innovations = self.innovations(order, self.toolkit.noiseless("observation", states, order.given))[seen]
+            innovations = self.innovations(order, self.functions.noiseless("observation", states, order.data))[seen]
             errors = self.observation_errors(place, order, 1) / np.sqrt(g)
             states += split.first_gain @ (innovations + errors)
             if g < 1:
@@ -148,7 +148,7 @@ ENKPF = Method(
     EnkpfIslands,
     Diversity,
     EXCHANGES,
-    needs=(needs.modest_size, needs.LINEAR_OBSERVATION, needs.no_angles),
+    requirements=(requirements.modest_size, requirements.LINEAR_OBSERVATION, requirements.no_angles),
     unbiased=False,
     particles=10_000,
 )

@@ -1,4 +1,4 @@
-"""What the methods that estimate a Kalman gain from their particles share: a survey of the forecast."""
+"""What the methods that estimate a Kalman gain from their particles share: the moments of the forecast."""
 
 from typing import NamedTuple
 
@@ -12,16 +12,16 @@ from islandpf.filters.orders import Order
 from islandpf.models.signature import Signature
 
 
-def survey(islands: Islands, order: Order, states: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
+def forecast_moments(islands: Islands, order: Order, states: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     """An island's report on its forecast states and their innovations, and those innovations."""
-    seen, kit = islands.seen(order), islands.toolkit
-    innovations = islands.innovations(order, kit.noiseless("observation", states, order.given))[seen]
-    noise = gaussian.restricted(kit.noise_cov("observation", states, order.given), seen)
+    seen, functions = islands.seen(order), islands.functions
+    innovations = islands.innovations(order, functions.noiseless("observation", states, order.data))[seen]
+    noise = gaussian.restricted(functions.noise_cov("observation", states, order.data), seen)
     return gaussian.flat(*Moments.of(log_weights, states, innovations), noise), innovations
 
 
 class Forecast(NamedTuple):
-    """The islands' surveys as one. It covers only the components that were observed."""
+    """The islands' moments as one. It covers only the components that were observed."""
 
     mean: Floats
     cov: Floats
@@ -35,10 +35,10 @@ class Forecast(NamedTuple):
     """Of the observation's covariance, with its noise."""
 
     @classmethod
-    def of(cls, reports: Floats, signature: Signature, given: Floats) -> "Forecast":
+    def of(cls, reports: Floats, signature: Signature, step_data: Floats) -> "Forecast":
         d, m = (
             signature.state_width,
-            signature.observed_width - int(np.count_nonzero(np.isnan(given[signature.observation_start :]))),
+            signature.observed_width - int(np.count_nonzero(np.isnan(step_data[signature.observation_start :]))),
         )
         moments, rest = Moments.pooled(reports, d + m)
         cov, noise = moments.cov, rest[: m * m].reshape(m, m)

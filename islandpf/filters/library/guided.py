@@ -9,16 +9,16 @@ Cuzol and Gengembre 2010).
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters import gaussian, needs
+from islandpf.filters import gaussian, requirements
 from islandpf.filters.gaussian import Factor
 from islandpf.filters.islands import verb
-from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.library.ensemble import Forecast, forecast_moments
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method
+from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
-from islandpf.filters.toolkit import arrival
 from islandpf.kernels import random
-from islandpf.models.structure import form_of
+from islandpf.models.structure import structure_of
 
 
 class GuidedIslands(ResamplingIslands):
@@ -26,18 +26,18 @@ class GuidedIslands(ResamplingIslands):
 
     def _matrices(self, order: Order, place: int) -> tuple[Floats, Floats, Floats]:
         """Q, H and R, for the components that were observed."""
-        seen, kit, states = self.seen(order), self.toolkit, self.store[place][:-1]
+        seen, functions, states = self.seen(order), self.functions, self.store[place][:-1]
         return (
-            kit.noise_cov(arrival(order.step), states, order.given),
-            kit.slopes("observation", order.given)[seen],
-            gaussian.restricted(kit.noise_cov("observation", states, order.given), seen),
+            functions.noise_cov(state_part(order.step), states, order.data),
+            functions.slopes("observation", order.data)[seen],
+            gaussian.restricted(functions.noise_cov("observation", states, order.data), seen),
         )
 
     def _pull(self, order: Order, place: int, gain: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         """Move an island. Return where f alone takes its particles, and the innovations there."""
-        states, kit = self.store[place][:-1], self.toolkit
-        drifted = kit.noiseless(arrival(order.step), states, order.given)
-        innovations = self.innovations(order, kit.noiseless("observation", drifted, order.given))
+        states, functions = self.store[place][:-1], self.functions
+        drifted = functions.noiseless(state_part(order.step), states, order.data)
+        innovations = self.innovations(order, functions.noiseless("observation", drifted, order.data))
         innovations = innovations[self.seen(order)]
         noise = self.move(place, order) - drifted
         states += gain @ (innovations - slopes @ noise + self.observation_errors(place, order, 1))
@@ -47,7 +47,7 @@ class GuidedIslands(ResamplingIslands):
 class OptimalIslands(GuidedIslands):
     @verb
     def advance(self, order: Order, parcels: Parcels) -> Report:
-        if not form_of(self.dynamics, arrival(order.step)).additive:
+        if not structure_of(self.dynamics, state_part(order.step)).additive:
             return super().advance(order, parcels)
         exchanged = self.settle(order, parcels)
 
@@ -62,13 +62,13 @@ class OptimalIslands(GuidedIslands):
 
 
 class WeightedEnsembleCentre(ResamplingCentre):
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """The first row is the bootstrap filter's, since a fixed start has no density."""
         if index == 0:
-            reports = yield self.order("advance", index, given)
+            reports = yield self.order("advance", index, step_data)
         else:
-            forecast = Forecast.of((yield self.order("forecast", index, given)), self.signature, given)
-            reports = yield Order("propose", index, gaussian.flat(given, forecast.gain()))
+            forecast = Forecast.of((yield self.order("forecast", index, step_data)), self.signature, step_data)
+            reports = yield Order("propose", index, gaussian.flat(step_data, forecast.gain()))
         self.pool(reports, estimate)
         self.decide(index, reports)
 
@@ -81,7 +81,9 @@ class WeightedEnsembleIslands(GuidedIslands):
 
         def report(place: int) -> Floats:
             cloud, key = self.store[place], self.key(place, order.step, random.MOVE, 2)
-            return survey(self, order, self.toolkit.sample("transition", cloud[:-1], order.given, key), cloud[-1])[0]
+            return forecast_moments(
+                self, order, self.functions.sample("transition", cloud[:-1], order.data, key), cloud[-1]
+            )[0]
 
         rows = self.each(report)
         return Report(rows, exchanged.interactions + rows.size, exchanged.moved)
@@ -94,8 +96,8 @@ class WeightedEnsembleIslands(GuidedIslands):
             kept, (drifted, innovations) = np.eye(self.width) - gain @ h, self._pull(order, place, gain, h)
             transition = Factor(q, gaussian.TRANSITION).log_density(cloud[:-1] - drifted)
             proposal = Factor(kept @ q @ kept.T + gain @ r @ gain.T, "the proposal's covariance")
-            cloud[-1] += self.toolkit.log_likelihood(
-                cloud[:-1], order.given, self.key(place, order.step, random.MOVE, 3)
+            cloud[-1] += self.functions.log_likelihood(
+                cloud[:-1], order.data, self.key(place, order.step, random.MOVE, 3)
             )
             cloud[-1] += transition
             cloud[-1] -= proposal.log_density(cloud[:-1] - drifted - gain @ innovations)
@@ -104,16 +106,25 @@ class WeightedEnsembleIslands(GuidedIslands):
         return self.sending(order, self.reports(order))
 
 
-_NEEDS = (needs.modest_size, needs.LINEAR_OBSERVATION, needs.ADDITIVE_TRANSITION, needs.no_angles)
+_NEEDS = (
+    requirements.modest_size,
+    requirements.LINEAR_OBSERVATION,
+    requirements.ADDITIVE_TRANSITION,
+    requirements.no_angles,
+)
 
 OPTIMAL = Method(
-    "draws each particle given the observation too", ResamplingCentre, OptimalIslands, exchanges=EXCHANGES, needs=_NEEDS
+    "draws each particle given the observation too",
+    ResamplingCentre,
+    OptimalIslands,
+    exchanges=EXCHANGES,
+    requirements=_NEEDS,
 )
 WEIGHTED_ENKF = Method(
     "moves particles by an EnKF step, and weighs them to correct it",
     WeightedEnsembleCentre,
     WeightedEnsembleIslands,
     exchanges=EXCHANGES,
-    needs=(*_NEEDS, needs.TRANSITION_DENSITY),
+    requirements=(*_NEEDS, requirements.TRANSITION_DENSITY),
     particles=10_000,
 )

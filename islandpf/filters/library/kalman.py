@@ -9,18 +9,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters import gaussian, needs
-from islandpf.filters.centre import Centre, trouble
+from islandpf.filters import gaussian, requirements
+from islandpf.filters.centre import Centre, not_finite_error
 from islandpf.filters.islands import Islands, verb
 from islandpf.filters.method import Method
+from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.settings import Settings
-from islandpf.filters.toolkit import arrival
 from islandpf.kernels import random
 from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, Signature, Variable, angles
-from islandpf.models.structure import form_of
+from islandpf.models.structure import structure_of
 
 _DRAWS = 1 << 16  # For the model's expectations, which have no closed form.
 
@@ -28,11 +28,11 @@ _DRAWS = 1 << 16  # For the model's expectations, which have no closed form.
 class KalmanCentre(Centre):
     gaussian = True
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
-        (report,) = yield Order("update", index, given)
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
+        (report,) = yield Order("update", index, step_data)
         estimate[:] = *report[1:], 0.0, report[0], 0.0
         if not np.isfinite(report).all():
-            raise trouble(report.item(0))
+            raise not_finite_error(report.item(0))
 
 
 class KalmanIslands(Islands):
@@ -47,32 +47,36 @@ class KalmanIslands(Islands):
         mean, cov, _ = gaussian.unflat(self.store[0][:, 0], (self.width,), (self.width, self.width))
         return mean, cov
 
-    def _linearised(self, part: Part, mean: Floats, cov: Floats, given: Floats) -> tuple[Floats, Floats, Floats]:
+    def _linearised(self, part: Part, mean: Floats, cov: Floats, step_data: Floats) -> tuple[Floats, Floats, Floats]:
         """A part's value at the mean, its slopes there, and the covariance of its noise."""
-        form, kit, point = form_of(self.dynamics, part), self.toolkit, mean[:, None]
-        if form.linear:
-            return kit.noiseless(part, point, given)[:, 0], kit.slopes(part, given), kit.noise_cov(part, point, given)
+        structure, functions, point = structure_of(self.dynamics, part), self.functions, mean[:, None]
+        if structure.linear:
+            return (
+                functions.noiseless(part, point, step_data)[:, 0],
+                functions.slopes(part, step_data),
+                functions.noise_cov(part, point, step_data),
+            )
         # Central differences, over a step that is small beside the uncertainty and large beside the rounding.
         spans = 1e-4 * np.sqrt(abs(cov.diagonal())) + 1e-8 * abs(mean)
-        spans = np.r_[np.where(spans > 0, spans, 1e-8), np.full(form.normals, 1e-4)]
+        spans = np.r_[np.where(spans > 0, spans, 1e-8), np.full(structure.normals, 1e-4)]
         steps = np.hstack([np.zeros((len(spans), 1)), np.diag(spans), -np.diag(spans)])
-        values = kit.steered(part, point + steps[: self.width], steps[self.width :], given)
+        values = functions.with_noise(part, point + steps[: self.width], steps[self.width :], step_data)
         changes = values[:, 1 : 1 + len(spans)] - values[:, 1 + len(spans) :]
-        turning = angles(self.dynamics.signature.variables(part))
-        changes[turning] = wrap(changes[turning])
+        angular = angles(self.dynamics.signature.variables(part))
+        changes[angular] = wrap(changes[angular])
         slopes, noise = np.hsplit(changes / (2 * spans), [self.width])
         return values[:, 0], slopes, noise @ noise.T
 
     def _predict(self, order: Order) -> tuple[Floats, Floats]:
         mean, cov = self._belief()
-        mean, slopes, noise = self._linearised(arrival(order.step), mean, cov, order.given)
+        mean, slopes, noise = self._linearised(state_part(order.step), mean, cov, order.data)
         return mean, slopes @ cov @ slopes.T + noise
 
     @verb
     def update(self, order: Order, parcels: Parcels) -> Report:
         (mean, cov), log_likelihood = self._predict(order), 0.0
         if (seen := ~np.isnan(self.observation(order))).any():
-            expected, slopes, noise = self._linearised("observation", mean, cov, order.given)
+            expected, slopes, noise = self._linearised("observation", mean, cov, order.data)
             innovation = self.innovations(order, expected[:, None])[seen, 0]
             slopes, noise = slopes[seen], gaussian.restricted(noise, seen)
             predicted = gaussian.Factor(slopes @ cov @ slopes.T + noise, gaussian.OBSERVATION)
@@ -91,7 +95,7 @@ class KalmanIslands(Islands):
     @verb
     def view_prediction(self, order: Order, parcels: Parcels) -> Report:
         mean, cov = self._predict(order)
-        expected, slopes, noise = self._linearised("observation", mean, cov, order.given)
+        expected, slopes, noise = self._linearised("observation", mean, cov, order.data)
         return _as_if_of_particles(expected, slopes @ cov @ slopes.T + noise, self.dynamics.signature.observed)
 
     def sample(self, place: int, step: int) -> tuple[Floats, int]:
@@ -102,11 +106,11 @@ class KalmanIslands(Islands):
 
 
 def _as_if_of_particles(mean: Floats, cov: Floats, variables: Sequence[Variable]) -> Report:
-    """The report that the probes expect: one particle of weight 1, with the Gaussian's spread."""
-    turning = angles(variables)
-    length = np.exp(-cov.diagonal()[turning] / 2)
-    means = np.r_[mean, length * np.sin(mean[turning]), length * np.cos(mean[turning])]
-    spreads = np.r_[abs(cov.diagonal()), np.zeros(2 * len(turning))]
+    """The report that the collectors expect: one particle of weight 1, with the Gaussian's spread."""
+    angular = angles(variables)
+    length = np.exp(-cov.diagonal()[angular] / 2)
+    means = np.r_[mean, length * np.sin(mean[angular]), length * np.cos(mean[angular])]
+    spreads = np.r_[abs(cov.diagonal()), np.zeros(2 * len(angular))]
     return Report(gaussian.flat(np.array([1.0, 0.0, 1.0, 1.0]), np.column_stack([means, spreads]))[None])
 
 
@@ -114,14 +118,25 @@ KALMAN = Method(
     "exact for a linear Gaussian model; holds no particles",
     KalmanCentre,
     KalmanIslands,
-    needs=(needs.modest_size, needs.LINEAR_OBSERVATION, needs.LINEAR_TRANSITION, needs.LINEAR_START, needs.no_angles),
+    requirements=(
+        requirements.modest_size,
+        requirements.LINEAR_OBSERVATION,
+        requirements.LINEAR_TRANSITION,
+        requirements.LINEAR_START,
+        requirements.no_angles,
+    ),
     particles=0,
 )
 EXTENDED = Method(
     "the Kalman filter on the model linearised at each step; holds no particles",
     KalmanCentre,
     KalmanIslands,
-    needs=(needs.modest_size, needs.ADDITIVE_OBSERVATION, needs.GAUSSIAN_NOISE, needs.GAUSSIAN_START),
+    requirements=(
+        requirements.modest_size,
+        requirements.ADDITIVE_OBSERVATION,
+        requirements.GAUSSIAN_NOISE,
+        requirements.GAUSSIAN_START,
+    ),
     unbiased=False,
     particles=0,
 )

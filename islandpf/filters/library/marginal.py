@@ -18,11 +18,11 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError
-from islandpf.filters import gaussian, needs
+from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre
 from islandpf.filters.gaussian import Factor, Moments
 from islandpf.filters.islands import Islands, verb
-from islandpf.filters.library.ensemble import Forecast, survey
+from islandpf.filters.library.ensemble import Forecast, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import EVERYWHERE, Order, Parcels, Report, Rounds, Route
 from islandpf.filters.settings import Settings
@@ -48,23 +48,23 @@ class MarginalCentre(Centre):
         self._defensive = defensive
         self._everywhere = tuple(Route(island, EVERYWHERE) for island in range(settings.islands))
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         share, width = 0.0, self.signature.state_width
         if index == 0:
-            reports = yield self.order("advance", index, given)
+            reports = yield self.order("advance", index, step_data)
         else:
             forecast = Forecast.of(
-                (yield Order("gather", index, given, routes=self._everywhere)), self.signature, given
+                (yield Order("gather", index, step_data, routes=self._everywhere)), self.signature, step_data
             )
             gain = forecast.gain()
             proposal = gaussian.flat(
-                given, forecast.mean + gain @ forecast.innovation, forecast.cov - gain @ forecast.cross.T
+                step_data, forecast.mean + gain @ forecast.innovation, forecast.cov - gain @ forecast.cross.T
             )
             if len(forecast.noise):
                 # Algorithm 3.1: correct the EnKF's Gaussian by importance sampling, if that has the points to.
                 refitted, _ = Moments.pooled((yield Order("refit", index, proposal)), width)
                 if 0 < refitted.squares < 0.1 / (1 + width) and _is_definite(refitted.cov):
-                    proposal = gaussian.flat(given, refitted.mean, refitted.cov)
+                    proposal = gaussian.flat(step_data, refitted.mean, refitted.cov)
                 share = 1.0
                 if self._defensive:
                     share = float(_SHARES[gaussian.log_sum((yield Order("compare", index, proposal)), axis=0).argmin()])
@@ -85,7 +85,7 @@ class MarginalIslands(Islands):
 
     def pack(self, order: Order) -> Parcels:
         def drifted(cloud: Floats) -> Floats:
-            return np.vstack([self.toolkit.noiseless("transition", cloud[:-1], order.given), cloud[-1]])
+            return np.vstack([self.functions.noiseless("transition", cloud[:-1], order.data), cloud[-1]])
 
         return {(number, 0): drifted(self.store[place]) for place, number in enumerate(self.numbers)}
 
@@ -95,12 +95,14 @@ class MarginalIslands(Islands):
         self._centres, log_weights = everyone[:-1], everyone[-1] - everyone[-1].max()
         log_weights -= gaussian.log_sum(log_weights)
         self._cumulative = np.cumsum(np.exp(log_weights))
-        self._noise = Factor(self.toolkit.noise_cov("transition", self.store[0][:-1], order.given), gaussian.TRANSITION)
+        self._noise = Factor(
+            self.functions.noise_cov("transition", self.store[0][:-1], order.data), gaussian.TRANSITION
+        )
         self._mixture = pairs.Mixture(self._noise.whitened(self._centres), log_weights)
 
         def report(place: int) -> Floats:
             size = int(self.store.sizes[place])
-            return survey(
+            return forecast_moments(
                 self, order, self._predictive(size, self.key(place, order.step, random.MOVE, 1)), np.zeros(size)
             )[0]
 
@@ -126,7 +128,7 @@ class MarginalIslands(Islands):
             log_scale = self._noise.log_determinant
             odds = q.log_density(states - mean) - self._mixture.log_density(self._noise.whitened(states)) + log_scale
         key = self.key(place, order.step, random.MOVE, purpose + 3)
-        return states, self.toolkit.log_likelihood(states, order.given, key), odds
+        return states, self.functions.log_likelihood(states, order.data, key), odds
 
     def _pilot_size(self, place: int) -> int:
         return 2 * math.ceil(Pilot.of(self.settings).pilot * int(self.store.sizes[place]) / 2)
@@ -152,7 +154,7 @@ class MarginalIslands(Islands):
     @verb
     def draw(self, order: Order, parcels: Parcels) -> Report:
         def draw(place: int) -> None:
-            cloud, size, share = self.store[place], int(self.store.sizes[place]), order.given.item(-1)
+            cloud, size, share = self.store[place], int(self.store.sizes[place]), order.data.item(-1)
             cloud[:-1], fit, odds = self._sample(order, place, size, share, 4)
             cloud[-1] = fit - _log_mixed(odds, round(share * size) / size)
 
@@ -171,9 +173,9 @@ def _method(defensive: bool, summary: str) -> Method:
         functools.partial(MarginalCentre, defensive=defensive),
         MarginalIslands,
         Pilot,
-        needs=(
-            *(needs.modest_size, needs.ADDITIVE_OBSERVATION, needs.ADDITIVE_TRANSITION),
-            *(needs.TRANSITION_DENSITY, needs.no_angles),
+        requirements=(
+            *(requirements.modest_size, requirements.ADDITIVE_OBSERVATION, requirements.ADDITIVE_TRANSITION),
+            *(requirements.TRANSITION_DENSITY, requirements.no_angles),
         ),
         particles=4000,
         most_particles=MAX_PARTICLES,

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from islandpf.arrays import Floats, Ints
-from islandpf.filters.toolkit import Toolkit, arrival
+from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.kernels import random
 from islandpf.models.functions import wrap
 from islandpf.models.model import INDEX
 from islandpf.models.signature import angles
-from islandpf.models.structure import form_of, reach
+from islandpf.models.structure import dependencies, structure_of
 
 
 class Pass(NamedTuple):
@@ -29,12 +29,12 @@ class Pass(NamedTuple):
     starts: Ints
 
 
-def passes_for(reaches: Sequence[Sequence[int]], width: int, joint: bool) -> list[Pass]:
+def passes_for(dependence: Sequence[Sequence[int]], width: int, joint: bool) -> list[Pass]:
     """From the components that each term touches."""
     if joint:
-        return [Pass(np.arange(width), np.zeros(width, int), np.arange(len(reaches)), np.zeros(1, int))]
+        return [Pass(np.arange(width), np.zeros(width, int), np.arange(len(dependence)), np.zeros(1, int))]
     touched: list[list[int]] = [[] for _ in range(width)]
-    for term, components in enumerate(reaches):
+    for term, components in enumerate(dependence):
         for component in components:
             touched[component].append(term)
     groups: list[tuple[list[int], set[int]]] = []
@@ -56,51 +56,62 @@ def passes_for(reaches: Sequence[Sequence[int]], width: int, joint: bool) -> lis
 
 
 class Mover:
-    """A path holds a particle's states, the newest first; `givens` holds their steps' numbers likewise."""
+    """A path holds a particle's states, the newest first; `step_table` holds their steps' data likewise."""
 
-    def __init__(self, toolkit: Toolkit, joint: bool) -> None:
-        self._kit, self._joint = toolkit, joint
-        self._angles = angles(toolkit.dynamics.signature.states)
+    def __init__(self, functions: ModelFunctions, joint: bool) -> None:
+        self._functions, self._joint = functions, joint
+        self._angles = angles(functions.dynamics.signature.states)
         self._passes: dict[tuple[bool, bool], list[Pass]] = {}
 
     def _passes_at(self, first: bool, newest: bool) -> list[Pass]:
         if (first, newest) not in self._passes:
-            dynamics = self._kit.dynamics
-            reaches = reach(dynamics, arrival(not first), of_outcome=True) + reach(dynamics, "observation")
-            reaches += [] if newest else reach(dynamics, "transition")
-            self._passes[first, newest] = passes_for(reaches, dynamics.signature.state_width, self._joint)
+            dynamics = self._functions.dynamics
+            dependence = dependencies(dynamics, state_part(not first), of_outcome=True) + dependencies(
+                dynamics, "observation"
+            )
+            dependence += [] if newest else dependencies(dynamics, "transition")
+            self._passes[first, newest] = passes_for(dependence, dynamics.signature.state_width, self._joint)
         return self._passes[first, newest]
 
-    def _terms(self, path: Floats, back: int, state: Floats, givens: Floats, power: float) -> Floats:
+    def _terms(self, path: Floats, back: int, state: Floats, step_table: Floats, power: float) -> Floats:
         """NaN is let through: a proposal may leave the model's range, and is then rejected."""
-        kit, given = self._kit, givens[back]
+        functions, step_data = self._functions, step_table[back]
         terms = [
-            kit.log_terms(arrival(int(given[INDEX])), np.vstack([state, path[back + 1]]), given, checked=False),
-            kit.log_terms("observation", state, given, checked=False) * (1.0 if back else power),
+            functions.log_terms(
+                state_part(int(step_data[INDEX])), np.vstack([state, path[back + 1]]), step_data, checked=False
+            ),
+            functions.log_terms("observation", state, step_data, checked=False) * (1.0 if back else power),
         ]
         if back:
-            terms.append(kit.log_terms("transition", np.vstack([path[back - 1], state]), givens[back - 1], False))
+            terms.append(
+                functions.log_terms("transition", np.vstack([path[back - 1], state]), step_table[back - 1], False)
+            )
         return np.vstack(terms)
 
-    def sweep(self, path: Floats, givens: Floats, power: float, steps: Floats, key: int) -> tuple[Floats, int]:
+    def sweep(self, path: Floats, step_table: Floats, power: float, steps: Floats, key: int) -> tuple[Floats, int]:
         """Move every state of the path but its oldest, in place, with the newest likelihood raised to a power.
 
         Return how many moves of each component were accepted, and how many were tried.
         """
-        accepted, tried, count, start = np.zeros(len(steps)), 0, path.shape[-1], form_of(self._kit.dynamics, "initial")
-        for back in reversed(range(len(givens))):
-            first = givens[back, INDEX] == 0
+        accepted, tried, count, start = (
+            np.zeros(len(steps)),
+            0,
+            path.shape[-1],
+            structure_of(self._functions.dynamics, "initial"),
+        )
+        for back in reversed(range(len(step_table))):
+            first = step_table[back, INDEX] == 0
             if first and not (start.density and start.continuous):
                 continue
             state, own_key = path[back], random.stream_key(key, 0, back, 0)
             jumps = steps[:, None] * random.normals(own_key, len(steps), count)
             bars = np.log(random.uniforms(own_key, 1 if self._joint else len(steps), count))
-            current = self._terms(path, back, state, givens, power)
+            current = self._terms(path, back, state, step_table, power)
             for components, decisions, terms, starts in self._passes_at(bool(first), back == 0):
                 proposal = state.copy()
                 proposal[components] += jumps[components]
                 proposal[self._angles] = wrap(proposal[self._angles])
-                proposed = self._terms(path, back, proposal, givens, power)[terms]
+                proposed = self._terms(path, back, proposal, step_table, power)[terms]
                 taken = np.add.reduceat(proposed - current[terms], starts) > bars[components[: len(starts)]]
                 state[components] = np.where(taken[decisions], proposal[components], state[components])
                 current[terms] = np.where(

@@ -42,26 +42,26 @@ class ResamplingCentre(Centre):
         self._scratch, self._shares = Scratch.holding(settings.islands), np.zeros(settings.islands)
         self._sources = np.zeros(settings.islands, np.int64)
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
-        reports = yield self.order("advance", index, given)
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
+        reports = yield self.order("advance", index, step_data)
         self.pool(reports, estimate)
         self.decide(index, reports)
 
     def decide(self, index: int, reports: Floats) -> None:
-        """Put in `memory` how the islands that gave these reports, just pooled, are to be resampled."""
-        settings, memory, rule, scales = self.settings, self.memory, self.settings.exchange, self.scales
+        """Put in `state` how the islands that gave these reports, just pooled, are to be resampled."""
+        settings, state, rule, scales = self.settings, self.state, self.settings.exchange, self.scales
         particles, below, scheme = settings.particles, self._below, self._scheme
-        memory.routes, memory.exchange = (), rule in ("always", "epsilon")
-        if not memory.exchange:
-            ess = planning.plan_apart(reports, scales, particles, below, scheme, memory.plans)
-            memory.exchange = rule == "ess" and 2 * ess < settings.islands
-        if memory.exchange:
+        state.routes, state.exchange = (), rule in ("always", "epsilon")
+        if not state.exchange:
+            ess = planning.plan_apart(reports, scales, particles, below, scheme, state.plans)
+            state.exchange = rule == "ess" and 2 * ess < settings.islands
+        if state.exchange:
             planning.plan_exchange(
                 reports, scales, particles, below, scheme, rule == "epsilon", settings.seed, index,
-                self._scratch, self._shares, memory.plans, self._sources,
+                self._scratch, self._shares, state.plans, self._sources,
             )  # fmt: skip
             sources = enumerate(self._sources.tolist())
-            memory.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)
+            state.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)
 
 
 class ResamplingIslands(Islands):
@@ -75,25 +75,25 @@ class ResamplingIslands(Islands):
                 moved += cloud.shape[1]
         # The thesis counts every slot as filled, even one whose island stays where it is.
         interactions = sum(self.store.sizes.tolist()) * self.carried if order.exchange else 0
-        return self._jittered(order) if self.settings.options.get("jitter") else order.each, interactions, moved
+        return self._jittered(order) if self.settings.options.get("jitter") else order.per_island, interactions, moved
 
     def _jittered(self, order: Order) -> Floats:
         """Carry out the plans, with noise for the copies."""
-        strength, turning = Jitter.of(self.settings).jitter, angles(self.dynamics.signature.states)
+        strength, angular = Jitter.of(self.settings).jitter, angles(self.dynamics.signature.states)
 
         def kernel(place: int) -> Floats | None:
-            cloud, resampled = self.store[place], order.each[place, selection.ACTION] >= selection.RESAMPLE
-            return jitter.kernel_of(cloud[: self.width], cloud[-1], turning, strength) if resampled else None
+            cloud, resampled = self.store[place], order.per_island[place, selection.ACTION] >= selection.RESAMPLE
+            return jitter.kernel_of(cloud[: self.width], cloud[-1], angular, strength) if resampled else None
 
-        def shake(place: int) -> None:
+        def perturb_copies(place: int) -> None:
             if kernels[place] is not None:
-                jitter.shake(
+                jitter.perturb_copies(
                     self.store[place][: self.width], kernels[place], self.key(place, order.step, random.MOVE, 1)
                 )
 
         kernels = self.for_each(kernel)
-        self.sweep(order, order.each, None)
-        self.for_each(shake)
+        self.sweep(order, order.per_island, None)
+        self.for_each(perturb_copies)
         return self.no_plans
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import constant, read
-from islandpf.filters import needs, recipes
+from islandpf.filters import recipes, requirements
 from islandpf.filters.islands import verb
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method, Options
@@ -25,7 +25,7 @@ from islandpf.filters.settings import Settings
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part
-from islandpf.models.structure import reach
+from islandpf.models.structure import dependencies
 
 
 class Stride(Options, frozen=True):
@@ -34,14 +34,18 @@ class Stride(Options, frozen=True):
 
 
 def _stage(part: Part, drawn_at: list[int], weighed_at: list[int], dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    stage, new = read(algebra, "given", dynamics.signature.given_width), dynamics.state(algebra)
+    stage, new = read(algebra, "given", dynamics.signature.step_width), dynamics.state(algebra)
     old = np.where(stage == 0, new, dynamics.state(algebra, len(new)))
     # Components that are still to come are drawn too, so that the observation is never asked about a stale state.
     new = np.where(
         constant(algebra, drawn_at) >= stage, dynamics.sample(part, algebra, None if part == "initial" else old), new
     )
     terms = dynamics.log_terms("observation", new, dynamics.observed(algebra))
-    return [new, old, recipes.vouching_for(new, np.sum(np.where(constant(algebra, weighed_at) == stage, terms, 0.0)))]
+    return [
+        new,
+        old,
+        recipes.nan_if_not_finite(new, np.sum(np.where(constant(algebra, weighed_at) == stage, terms, 0.0))),
+    ]
 
 
 class SpaceTimeIslands(ResamplingIslands):
@@ -52,7 +56,7 @@ class SpaceTimeIslands(ResamplingIslands):
     def make_programs(self) -> tuple[ModelProgram, ...]:
         stride = Stride.of(self.settings).stride
         drawn_at = [component // stride for component in range(self.width)]
-        weighed_at = [max(touched, default=0) // stride for touched in reach(self.dynamics, "observation")]
+        weighed_at = [max(touched, default=0) // stride for touched in dependencies(self.dynamics, "observation")]
         return tuple(
             ModelProgram(
                 self.dynamics,
@@ -68,7 +72,7 @@ class SpaceTimeIslands(ResamplingIslands):
     def advance(self, order: Order, parcels: Parcels) -> Report:
         plans, interactions, moved = self.unpack(order, parcels)
         for stage in range(math.ceil(self.width / Stride.of(self.settings).stride)):
-            staged = Order(order.verb, order.step, np.r_[order.given, stage])
+            staged = Order(order.name, order.step, np.r_[order.data, stage])
             reports = self.sweep(staged, plans, self.programs[order.step > 0], purpose=stage)
             plans = self.own_plans(reports)
         return Report(reports, interactions, moved)
@@ -80,7 +84,11 @@ SPACE_TIME = Method(
     SpaceTimeIslands,
     Stride,
     EXCHANGES,
-    needs=(needs.INDEPENDENT_TRANSITION, needs.INDEPENDENT_START, needs.OBSERVATION_DENSITY),
+    requirements=(
+        requirements.INDEPENDENT_TRANSITION,
+        requirements.INDEPENDENT_START,
+        requirements.OBSERVATION_DENSITY,
+    ),
     particles=4000,
     island_size=256,
 )

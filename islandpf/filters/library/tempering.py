@@ -14,7 +14,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra
-from islandpf.filters import gaussian, needs, recipes
+from islandpf.filters import gaussian, recipes, requirements
 from islandpf.filters.islands import verb
 from islandpf.filters.library.moves import Mover
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
@@ -53,28 +53,28 @@ class TemperingCentre(ResamplingCentre):
         self.columns = ("acceptance", "stages")[: 1 + staged]
         joint, width = self._options.kernel == "metropolis", signature.state_width
         self._target = 0.234 if joint and width > 1 else 0.44
-        self.memory.own = {
-            "givens": np.zeros((0, signature.given_width)),
+        self.state.own = {
+            "givens": np.zeros((0, signature.step_width)),
             "steps": np.full(width, 1.5 / math.sqrt(width if joint else 1)),
         }
 
-    def step(self, index: int, given: Floats, estimate: Floats) -> Rounds:
-        own, width = self.memory.own, self.signature.state_width
-        own["givens"] = np.vstack([given, own["givens"]])[: self._options.window]
-        forecast = yield Order("forecast", index, given)
+    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
+        own, width = self.state.own, self.signature.state_width
+        own["givens"] = np.vstack([step_data, own["givens"]])[: self._options.window]
+        forecast = yield Order("forecast", index, step_data)
         spreads = np.sqrt(forecast[:, :width].mean(axis=0))
         power, log_likelihood, ess, rates = 0.0, 0.0, math.inf, list[float]()
         while power < 1:
             stride = 1.0
             if self._staged and len(rates) + 1 < MAX_STAGES:
-                stride = self._stride((yield Order("foresee", index, gaussian.flat(given, 1 - power))))
+                stride = self._stride((yield Order("foresee", index, gaussian.flat(step_data, 1 - power))))
             reached = 1.0 if stride == 1 else power + stride * (1 - power)
-            reports = yield Order("weigh", index, gaussian.flat(given, reached - power))
+            reports = yield Order("weigh", index, gaussian.flat(step_data, reached - power))
             self.pool(reports, estimate)
             power, ess = reached, min(ess, estimate[weights.ESS])
             log_likelihood += estimate[weights.LOG_LIKELIHOOD]
             self.decide(index * MAX_STAGES + len(rates), reports)
-            numbers = gaussian.flat(given, len(rates), power, own["steps"] * spreads, own["givens"])
+            numbers = gaussian.flat(step_data, len(rates), power, own["steps"] * spreads, own["givens"])
             moved = yield self.deciding("rejuvenate", index, numbers)
             *accepted, tried = moved[:, -1 - width :].sum(axis=0)
             rate = np.array(accepted) / tried if tried else np.full(width, self._target)
@@ -96,7 +96,7 @@ class TemperingCentre(ResamplingCentre):
 
 def _unweighed(recipe: Recipe, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     state, *history, _ = recipe(dynamics, algebra)
-    return [state, *history, recipes.vouching_for(state, 0.0)]
+    return [state, *history, recipes.nan_if_not_finite(state, 0.0)]
 
 
 class TemperingIslands(ResamplingIslands):
@@ -114,10 +114,10 @@ class TemperingIslands(ResamplingIslands):
 
     @functools.cached_property
     def _mover(self) -> Mover:
-        return Mover(self.toolkit, self.settings.options["kernel"] == "metropolis")
+        return Mover(self.functions, self.settings.options["kernel"] == "metropolis")
 
     def _fit(self, order: Order, place: int) -> Floats:
-        return self.toolkit.log_likelihood(self.store[place][: self.width], order.given)
+        return self.functions.log_likelihood(self.store[place][: self.width], order.data)
 
     @verb
     def forecast(self, order: Order, parcels: Parcels) -> Report:
@@ -130,7 +130,7 @@ class TemperingIslands(ResamplingIslands):
     def foresee(self, order: Order, parcels: Parcels) -> Report:
         def report(place: int) -> Floats:
             before, fit = self.store[place][-1], self._fit(order, place)
-            gains = order.given.item(-1) * _STRIDES[:, None] * fit
+            gains = order.data.item(-1) * _STRIDES[:, None] * fit
             totals = gaussian.log_sum(before), gaussian.log_sum(before[fit > -math.inf])
             return gaussian.flat(*totals, gaussian.log_sum(before + gains), gaussian.log_sum(before + 2 * gains))
 
@@ -139,7 +139,7 @@ class TemperingIslands(ResamplingIslands):
     @verb
     def weigh(self, order: Order, parcels: Parcels) -> Report:
         def weigh(place: int) -> None:
-            self.store[place][-1] += order.given.item(-1) * self._fit(order, place)
+            self.store[place][-1] += order.data.item(-1) * self._fit(order, place)
 
         self.for_each(weigh)
         return Report(self.reports(order))
@@ -147,7 +147,7 @@ class TemperingIslands(ResamplingIslands):
     @verb
     def rejuvenate(self, order: Order, parcels: Parcels) -> Report:
         stage, power, steps, rest = gaussian.unflat(self.added(order), (), (), (self.width,))
-        givens, purpose = rest.reshape(-1, self.dynamics.signature.given_width), 1 + int(stage)
+        step_table, purpose = rest.reshape(-1, self.dynamics.signature.step_width), 1 + int(stage)
         plans, interactions, moved = self.unpack(order, parcels)
         self.sweep(order, plans, None, purpose)
 
@@ -156,7 +156,7 @@ class TemperingIslands(ResamplingIslands):
             path = cloud[:-1].reshape(-1, self.width, cloud.shape[1]).copy()
             counts = [
                 gaussian.flat(
-                    *self._mover.sweep(path, givens, float(power), steps, random.stream_key(key, 0, 0, sweep))
+                    *self._mover.sweep(path, step_table, float(power), steps, random.stream_key(key, 0, 0, sweep))
                 )
                 for sweep in range(int(self.settings.options["moves"]))
             ]
@@ -174,7 +174,11 @@ def _method(options: type[Moves], summary: str) -> Method:
         TemperingIslands,
         options,
         EXCHANGES,
-        needs=(needs.TRANSITION_DENSITY, needs.CONTINUOUS_STATES, needs.OBSERVATION_DENSITY),
+        requirements=(
+            requirements.TRANSITION_DENSITY,
+            requirements.CONTINUOUS_STATES,
+            requirements.OBSERVATION_DENSITY,
+        ),
         particles=4000,
         island_size=1024,
     )

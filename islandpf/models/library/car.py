@@ -19,8 +19,8 @@ class Car(Model):
 
     def _slopes(self, time: Any, x: Any, y: Any, heading: Any, steering: Any) -> list[Any]:
         speed = 0.7 * abs(np.sin(time)) + 0.1
-        turning = speed / self.length * np.tan(steering)
-        return [speed * np.cos(heading), speed * np.sin(heading), turning, 0.08 * np.cos(time)]
+        angular = speed / self.length * np.tan(steering)
+        return [speed * np.cos(heading), speed * np.sin(heading), angular, 0.08 * np.cos(time)]
 
     def initial(self) -> Laws:
         return dict.fromkeys(("x", "y", "heading", "steering"), 0.0)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from islandpf.errors import InputError
-from islandpf.tables import files
+from islandpf.tables import file_formats
 from islandpf.tables.binary import in_chunks
-from islandpf.tables.reader import BATCH, Reader
-from islandpf.tables.table import Batch, Reading, Record, Table, Wanted
+from islandpf.tables.conversion import BATCH, Converter
+from islandpf.tables.table import Batch, ModelColumns, Reading, Record, Table
 
 _TIME = "(time)"
 
@@ -25,17 +25,17 @@ class Source(NamedTuple):
 
 
 @contextlib.contextmanager
-def observations(
-    data: Any, wanted: Wanted, reading: Reading, times: Any = None, inputs: Mapping[str, Any] | None = None
+def read(
+    data: Any, wanted: ModelColumns, reading: Reading, times: Any = None, inputs: Mapping[str, Any] | None = None
 ) -> Iterator[Source]:
     """`times` and `inputs` are further columns, for data that does not hold them."""
     extra = dict(inputs or {}) | ({} if times is None else {_TIME: times})
     if isinstance(data, str | os.PathLike):
         if extra:
             raise InputError("with a file, the time and the control inputs must be among its columns")
-        with files.opened(data, reading, wanted) as table:
-            reader = Reader(table, reading, wanted)
-            yield Source(reader, reader.names)
+        with file_formats.opened(data, reading, wanted) as table:
+            converter = Converter(table, reading, wanted)
+            yield Source(converter, converter.names)
     elif not extra and reading == Reading() and (rows := plain_rows(data, wanted)) is not None:
         yield Source((Batch(rows[i : i + BATCH]) for i in range(0, len(rows), BATCH)), list(wanted.observed))
     else:
@@ -44,11 +44,11 @@ def observations(
             extra["index"] = data.index
         elif reading.time is not None and reading.time == getattr(getattr(data, "index", None), "name", None):
             extra[reading.time] = data.index
-        reader = Reader(_table_of(data, extra, len(wanted.observed)), reading, wanted)
-        yield Source(reader, reader.names)
+        converter = Converter(_table_of(data, extra, len(wanted.observed)), reading, wanted)
+        yield Source(converter, converter.names)
 
 
-def plain_rows(data: Any, wanted: Wanted) -> Any:
+def plain_rows(data: Any, wanted: ModelColumns) -> Any:
     """The rows of a batch, if the data is simply the observations as numbers; else None."""
     if wanted.inputs or type(data) not in (np.ndarray, list, tuple):
         return None

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import zmq
 
 from islandpf.arrays import Floats
-from islandpf.filters.crew import Crew
-from islandpf.filters.methods import make_islands
 from islandpf.filters.orders import EVERYWHERE, Order
+from islandpf.filters.registry import make_islands
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.model import Model
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import encode, size_of
@@ -20,15 +20,15 @@ from islandpf.protocol.network import Network, Socket, send
 _TIMED = 1e-3  # A shorter round says more about Python than about the machine.
 
 
-class Tenancy:
+class HostedIslands:
     """A round has two parts: `begin` sends particles away, and `finish` obeys once the others' are in."""
 
     def __init__(
-        self, load: Load, crew: Crew, known: Iterable[type[Model]], network: Network, coordinator: Address
+        self, load: Load, thread_pool: ThreadPool, known: Iterable[type[Model]], network: Network, coordinator: Address
     ) -> None:
         job, own = load.job.checked(), load.shares[load.own]
         numbers = range(job.settings.islands)[own.start : own.stop]
-        self.islands = make_islands(job.dynamics(known), job.settings, numbers, crew)
+        self.islands = make_islands(job.dynamics(known), job.settings, numbers, thread_pool)
         self.islands.prepare()
         if load.clouds:
             self.islands.load(load.clouds)
@@ -91,7 +91,7 @@ class Tenancy:
         self._work, started = None, time.perf_counter()
         report = self.islands.obey(work.order, self._arrived.pop(work.round))
         seconds = time.perf_counter() - started
-        timed = seconds > _TIMED and work.order.verb == "advance"
+        timed = seconds > _TIMED and work.order.name == "advance"
         speed = int(self.islands.store.sizes.sum()) / seconds if timed else 0.0
         sent_bytes, sent_messages = self._sent
         return Done(

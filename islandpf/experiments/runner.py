@@ -55,7 +55,7 @@ def _quieten() -> None:
 
 
 @dataclass
-class Lab:
+class Runner:
     full: bool = False
     """Whether to work at the paper's size."""
     cluster: Cluster | None = None
@@ -88,7 +88,7 @@ class Lab:
 
 
 Findings: TypeAlias = Iterator[Table | Chart]
-Experiment: TypeAlias = Callable[[Lab], Findings]
+Experiment: TypeAlias = Callable[[Runner], Findings]
 
 
 def mean_and_error(samples: Any) -> tuple[float, float]:

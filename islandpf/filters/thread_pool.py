@@ -23,14 +23,14 @@ class _Own(threading.local):
     scratch: Scratch
 
 
-class Crew:
+class ThreadPool:
     """Shares out islands among threads. No result depends on how."""
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = machine.cores() if threads is None else threads
         if not 1 <= self.threads <= MAX_THREADS:
             raise InputError(f"threads must be between 1 and {MAX_THREADS}, not {threads}")
-        self._helpers = (
+        self._executor = (
             futures.ThreadPoolExecutor(self.threads - 1, "islandpf", np.seterr, ("ignore",))
             if self.threads > 1
             else None
@@ -44,19 +44,19 @@ class Crew:
             own.scratch, own.room = Scratch.holding(particles), particles
         return own.scratch
 
-    def hands(self, islands: int, effort: int) -> int:
+    def threads_for(self, islands: int, effort: int) -> int:
         """How many threads are worth waking for work that costs as much as moving `effort` particles."""
         return max(min(self.threads, islands, effort // _WORTH_A_THREAD), 1)
 
-    def share(self, work: Callable[[int, int], None], sizes: Ints, hands: int) -> None:
+    def share(self, work: Callable[[int, int], None], sizes: Ints, threads: int) -> None:
         """Call `work(start, stop)` on stretches of islands, each thread taking the next when it is free.
 
         The stretches shrink, so that the threads end together. Of several failures, the first island's is raised.
         """
-        if hands == 1 or self._helpers is None:
+        if threads == 1 or self._executor is None:
             work(0, len(sizes))
             return
-        ends, shares = np.cumsum(sizes), 1 - (1 - 0.7 / hands) ** np.arange(1, 4 * hands)
+        ends, shares = np.cumsum(sizes), 1 - (1 - 0.7 / threads) ** np.arange(1, 4 * threads)
         cuts = np.searchsorted(ends - sizes / 2, shares * ends[-1]).tolist()
         stretches, failures = iter(list(itertools.pairwise(sorted({0, *cuts, len(sizes)})))), dict[int, Exception]()
 
@@ -67,16 +67,16 @@ class Crew:
                 except Exception as failure:
                     failures[start] = failure
 
-        helping = [self._helpers.submit(take_turns) for _ in range(hands - 1)]
+        pending = [self._executor.submit(take_turns) for _ in range(threads - 1)]
         try:
             take_turns()
         finally:
-            for helper in helping:
-                if not helper.cancel():
-                    helper.result()  # Nobody may be left writing to the islands.
+            for future in pending:
+                if not future.cancel():
+                    future.result()  # Nobody may be left writing to the islands.
         if failures:
             raise failures[min(failures)]
 
     def close(self) -> None:
-        if self._helpers is not None:
-            self._helpers.shutdown()
+        if self._executor is not None:
+            self._executor.shutdown()

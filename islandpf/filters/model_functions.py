@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.algebra import Algebra, Steered
+from islandpf.compiler.algebra import Algebra, FixedNoise
 from islandpf.errors import ModelError
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, width_of
-from islandpf.models.structure import form_of, unwrapped_sample
+from islandpf.models.structure import structure_of, unwrapped_sample
 
 # Beside an input this large, the constant term of an affine function is lost to rounding, and the slope that
 # is left comes out exactly.
@@ -32,11 +32,11 @@ def _sample(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
 
 
 def _noiseless(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    return _sample(part, dynamics, Steered(algebra))
+    return _sample(part, dynamics, FixedNoise(algebra))
 
 
-def _steered(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    return _sample(part, dynamics, Steered(algebra, dynamics.signature.state_width))
+def _with_noise(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return _sample(part, dynamics, FixedNoise(algebra, dynamics.signature.state_width))
 
 
 def _log_likelihood(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
@@ -50,57 +50,57 @@ def _log_terms(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     return [dynamics.log_terms(part, before, dynamics.state(algebra))]
 
 
-def arrival(step: int) -> Part:
+def state_part(step: int) -> Part:
     """The part that gives a step its state."""
     return "transition" if step else "initial"
 
 
-class Toolkit:
+class ModelFunctions:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self._width = dynamics, dynamics.signature.state_width
         self._programs: dict[tuple[_PartRecipe, Part], ModelProgram] = {}
-        self._steady: dict[tuple[str, Part], Floats] = {}
+        self._time_invariant: dict[tuple[str, Part], Floats] = {}
 
     def _run(
-        self, recipe: _PartRecipe, part: Part, inputs: Floats, given: Floats, key: int = 0, checked: bool = True
+        self, recipe: _PartRecipe, part: Part, inputs: Floats, step_data: Floats, key: int = 0, checked: bool = True
     ) -> Floats:
         program = self._programs.get((recipe, part))
         if program is None:
             outputs = 1 if recipe is _log_likelihood else width_of(self.dynamics.signature.variables(part))
             program = ModelProgram(self.dynamics, functools.partial(recipe, part), len(inputs), outputs)
             self._programs[recipe, part] = program
-        values = program(np.ascontiguousarray(inputs), inputs.shape[1], given, key)
+        values = program(np.ascontiguousarray(inputs), inputs.shape[1], step_data, key)
         if checked and not (values < np.inf if recipe in (_log_likelihood, _log_terms) else np.isfinite(values)).all():
-            raise diagnose(program, inputs, given, key)
+            raise diagnose(program, inputs, step_data, key)
         return values
 
-    def sample(self, part: Part, states: Floats, given: Floats, key: int) -> Floats:
+    def sample(self, part: Part, states: Floats, step_data: Floats, key: int) -> Floats:
         """Angles are not wrapped."""
-        return self._run(_sample, part, states, given, key)
+        return self._run(_sample, part, states, step_data, key)
 
-    def noiseless(self, part: Part, states: Floats, given: Floats, key: int = 0) -> Floats:
+    def noiseless(self, part: Part, states: Floats, step_data: Floats, key: int = 0) -> Floats:
         """With every draw at the middle of its range; but a simulator with its own generator just samples."""
-        return self._run(_noiseless, part, states, given, key)
+        return self._run(_noiseless, part, states, step_data, key)
 
-    def steered(self, part: Part, states: Floats, normals: Floats, given: Floats) -> Floats:
+    def with_noise(self, part: Part, states: Floats, normals: Floats, step_data: Floats) -> Floats:
         """The samples that these standard normal draws give."""
-        return self._run(_steered, part, np.vstack([states, normals]), given)
+        return self._run(_with_noise, part, np.vstack([states, normals]), step_data)
 
-    def log_likelihood(self, states: Floats, given: Floats, key: int = 0, checked: bool = True) -> Floats:
-        log_likelihoods: Floats = self._run(_log_likelihood, "observation", states, given, key, checked)[0]
+    def log_likelihood(self, states: Floats, step_data: Floats, key: int = 0, checked: bool = True) -> Floats:
+        log_likelihoods: Floats = self._run(_log_likelihood, "observation", states, step_data, key, checked)[0]
         return log_likelihoods
 
-    def log_terms(self, part: Part, states: Floats, given: Floats, checked: bool = True) -> Floats:
+    def log_terms(self, part: Part, states: Floats, step_data: Floats, checked: bool = True) -> Floats:
         """The log-density's terms. For a transition, `states` holds the new state above the old one."""
-        return self._run(_log_terms, part, states, given, checked=checked)
+        return self._run(_log_terms, part, states, step_data, checked=checked)
 
-    def noise_factor(self, part: Part, states: Floats, given: Floats) -> Floats:
+    def noise_factor(self, part: Part, states: Floats, step_data: Floats) -> Floats:
         """G such that an additive part's noise is G times standard normals. Any valid states will do."""
 
         def at(column: int) -> Floats:
-            normals = form_of(self.dynamics, part).normals
+            normals = structure_of(self.dynamics, part).normals
             kicks = _HUGE * np.eye(normals, normals + 1, 1)
-            values = self.steered(part, np.repeat(states[:, [column]], normals + 1, axis=1), kicks, given)
+            values = self.with_noise(part, np.repeat(states[:, [column]], normals + 1, axis=1), kicks, step_data)
             return (values[:, 1:] - values[:, :1]) / _HUGE
 
         def find() -> Floats:
@@ -112,25 +112,25 @@ class Toolkit:
 
         return self._remembered("factor", part, find)
 
-    def noise_cov(self, part: Part, states: Floats, given: Floats) -> Floats:
+    def noise_cov(self, part: Part, states: Floats, step_data: Floats) -> Floats:
         def find() -> Floats:
-            factor = self.noise_factor(part, states, given)
+            factor = self.noise_factor(part, states, step_data)
             return factor @ factor.T
 
         return self._remembered("cov", part, find)
 
-    def slopes(self, part: Part, given: Floats) -> Floats:
+    def slopes(self, part: Part, step_data: Floats) -> Floats:
         """The matrix of a linear part."""
 
         def find() -> Floats:
-            values = self.noiseless(part, _HUGE * np.eye(self._width, self._width + 1, 1), given)
+            values = self.noiseless(part, _HUGE * np.eye(self._width, self._width + 1, 1), step_data)
             return (values[:, 1:] - values[:, :1]) / _HUGE
 
         return self._remembered("slopes", part, find)
 
     def _remembered(self, name: str, part: Part, find: Callable[[], Floats]) -> Floats:
-        if not form_of(self.dynamics, part).steady:
+        if not structure_of(self.dynamics, part).time_invariant:
             return find()
-        if (name, part) not in self._steady:
-            self._steady[name, part] = find()
-        return self._steady[name, part]
+        if (name, part) not in self._time_invariant:
+            self._time_invariant[name, part] = find()
+        return self._time_invariant[name, part]

@@ -13,7 +13,7 @@ from islandpf.errors import InputError
 from islandpf.tables import grid
 from islandpf.tables.columns import choose
 from islandpf.tables.numbers import NotANumber, Numbers, is_blank, is_missing
-from islandpf.tables.table import Batch, Reading, Table, Wanted, plain
+from islandpf.tables.table import Batch, ModelColumns, Reading, Table, plain
 from islandpf.tables.times import Times
 
 log = logging.getLogger("islandpf")
@@ -24,10 +24,10 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|medi
 _FOOTER_LINES = 50
 
 
-class Reader:
+class Converter:
     """Iterating gives the batches. The rows before a faulty one are given before its error is raised."""
 
-    def __init__(self, table: Table, reading: Reading, wanted: Wanted) -> None:
+    def __init__(self, table: Table, reading: Reading, wanted: ModelColumns) -> None:
         if reading.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be . or , and not {reading.decimal!r}")
         if reading.blank_lines not in (None, "missing", "skip"):

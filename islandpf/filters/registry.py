@@ -11,8 +11,7 @@ import msgspec
 import numpy as np
 
 from islandpf.errors import InputError, ModelError, unknown
-from islandpf.filters import probes
-from islandpf.filters.crew import Crew
+from islandpf.filters import collectors
 from islandpf.filters.islands import Islands
 from islandpf.filters.library import (
     auxiliary,
@@ -28,7 +27,7 @@ from islandpf.filters.library import (
     tempering,
 )
 from islandpf.filters.method import Method
-from islandpf.filters.quantiles import Sorter
+from islandpf.filters.quantiles import IslandQuantiles
 from islandpf.filters.settings import (
     MAX_ISLAND_SIZE,
     MAX_ISLANDS,
@@ -37,9 +36,10 @@ from islandpf.filters.settings import (
     Option,
     Settings,
 )
+from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature
-from islandpf.models.structure import form_of
+from islandpf.models.structure import structure_of
 
 METHODS: dict[str, Method] = {
     "weighted": resampling.WEIGHTED,
@@ -141,9 +141,9 @@ def _quantiles(levels: Sequence[float]) -> tuple[float, ...]:
     return tuple(sorted(set(listed)))
 
 
-def _options(method: str, given: Mapping[str, Any]) -> dict[str, Option]:
+def _options(method: str, asked: Mapping[str, Any]) -> dict[str, Option]:
     kind = METHODS[method].options
-    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in asked.items()}
     for name, value in plain.items():
         if name not in kind.__struct_fields__:
             raise unknown(f"option of method {method}", name, kind.__struct_fields__)
@@ -160,17 +160,17 @@ def bytes_held(signature: Signature, settings: Settings) -> int:
     return 8 * settings.particles * (METHODS[settings.method].islands.rows_carried(signature, settings) + 2)
 
 
-def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, crew: Crew) -> Islands:
-    """A stretch of islands that obey their method's orders, and the probes'."""
+def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, thread_pool: ThreadPool) -> Islands:
+    """A stretch of islands that obey their method's orders, and the collectors'."""
     check_applies(dynamics, settings)
-    islands = METHODS[settings.method].islands(dynamics, settings, numbers, crew)
-    islands.learn(probes.Viewer(islands))
-    islands.learn(Sorter(islands))
+    islands = METHODS[settings.method].islands(dynamics, settings, numbers, thread_pool)
+    islands.learn(collectors.IslandCollectors(islands))
+    islands.learn(IslandQuantiles(islands))
     return islands
 
 
 def _lack(dynamics: Dynamics, method: str, options: Mapping[str, Option]) -> str | None:
-    return next(filter(None, (need(dynamics, options) for need in METHODS[method].needs)), None)
+    return next(filter(None, (requirement(dynamics, options) for requirement in METHODS[method].requirements)), None)
 
 
 def applicable(dynamics: Dynamics) -> dict[str, str | None]:
@@ -186,7 +186,7 @@ def check_applies(dynamics: Dynamics, settings: Settings) -> None:
         raise ModelError(f"method {settings.method} needs {lack}; these methods would work: {others}")
     if settings.lag * dynamics.signature.state_width > MAX_COMPONENTS:
         raise InputError(f"a particle's history holds at most {MAX_COMPONENTS:,} numbers; use a shorter lag")
-    if settings.options.get("jitter") and not all(form_of(dynamics, part).continuous for part in PARTS[:2]):
+    if settings.options.get("jitter") and not all(structure_of(dynamics, part).continuous for part in PARTS[:2]):
         raise ModelError("jitter would take a state that is a count or a category off its values; leave it out")
 
 

@@ -12,10 +12,10 @@ import msgspec
 
 from islandpf.coordinator.checkpoints import Checkpoints
 from islandpf.coordinator.journal import Entry, Journal
-from islandpf.coordinator.roster import Roster
 from islandpf.coordinator.stream import Stream
+from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import ClusterError, InputError, unknown
-from islandpf.filters.centre import Tally
+from islandpf.filters.centre import RunTotals
 from islandpf.filters.loop import Run
 from islandpf.protocol import messages as m
 from islandpf.protocol.traffic import Totals, Wire
@@ -44,7 +44,7 @@ class _Client:
 
 
 @contextlib.contextmanager
-def _survived() -> Iterator[None]:
+def _surviving_disk_faults() -> Iterator[None]:
     """A fault of the disk must not stop the other streams. The client hears of it when its next rows are refused."""
     try:
         yield
@@ -52,11 +52,11 @@ def _survived() -> Iterator[None]:
         log.debug("%s", fault)
 
 
-class Desk:
+class ClientRequests:
     """`reply` sends an answer to a client, and says whether the client is still connected."""
 
-    def __init__(self, folder: Path | None, roster: Roster, reply: Callable[[bytes, m.Answer], bool]) -> None:
-        self._folder, self._roster, self._reply = folder, roster, reply
+    def __init__(self, folder: Path | None, workers: WorkerRegistry, reply: Callable[[bytes, m.Answer], bool]) -> None:
+        self._folder, self._workers, self._reply = folder, workers, reply
         self._journal = Journal(folder)
         self.streams: dict[str, Stream] = {}
         self._clients: dict[str, _Client] = {}
@@ -65,7 +65,7 @@ class Desk:
             self._clients[entry.name] = _Client(b"?", time.monotonic())
 
     def _add(self, entry: Entry) -> Stream:
-        stream = Stream(entry, self._journal, Checkpoints(self._folder, entry.id), self._roster)
+        stream = Stream(entry, self._journal, Checkpoints(self._folder, entry.id), self._workers)
         self.streams[entry.name] = stream
         return stream
 
@@ -91,12 +91,12 @@ class Desk:
                 return None
             case m.Fetch():
                 stream = self._find(request.stream)
-                givens, labels, rows = (
-                    stream.ledger.set_aside() if request.set_aside else stream.ledger.page(request.first)
+                step_table, labels, rows = (
+                    stream.rows.set_aside() if request.set_aside else stream.rows.page(request.first)
                 )
-                job, totals = stream.job, stream.ledger.totals
+                job, totals = stream.job, stream.rows.totals
                 return m.Fetched(
-                    job=job, columns=stream.columns, givens=givens, labels=labels, rows=rows, totals=totals
+                    job=job, columns=stream.columns, givens=step_table, labels=labels, rows=rows, totals=totals
                 )
             case m.Remove():
                 self._remove(self._find(request.stream))
@@ -113,7 +113,7 @@ class Desk:
                 raise ClusterError(f"a coordinator keeps {MAX_STREAMS} streams; free one with `islandpf remove`")
             Run(job.signature, job.settings)  # A job that cannot be run must not reach the journal.
             entry = self._journal.create(
-                request.stream, job, request.temporary, request.writer, Totals(Tally(), Wire())
+                request.stream, job, request.temporary, request.writer, Totals(RunTotals(), Wire())
             )
             stream = self._add(entry)
             stream.checkpoints.remove()  # Of a stream with this number in a journal that has been deleted.
@@ -134,14 +134,14 @@ class Desk:
             stream.writer, notice = request.writer, stream.reopen(request.min_workers)
         self._clients[request.stream] = _Client(identity, time.monotonic())
         stream.proceed()
-        return m.Opened(job=stream.job, columns=stream.columns, clock=stream.ledger.clock, notice=notice)
+        return m.Opened(job=stream.job, columns=stream.columns, clock=stream.rows.clock, notice=notice)
 
     def _sync(self, identity: bytes, sync: m.Sync) -> None:
         stream = self._find(sync.stream, sync.writer)
         if sync.errand is not None:
-            stream.ledger.clock.ahead(stream.job.signature, sync.errand.rows)
+            stream.rows.clock.ahead(stream.job.signature, sync.errand.rows)
         if stream.failure is None:
-            stream.ledger.accept(sync)
+            stream.rows.accept(sync)
         stream.request(sync.errand)
         before = self._clients.get(sync.stream)
         self._clients[sync.stream] = _Client(identity, time.monotonic(), sync, before.notice if before else "")
@@ -150,21 +150,21 @@ class Desk:
 
     def update(self, stream: Stream) -> None:
         """Answer the stream's waiting client, if there is enough to tell."""
-        client, ledger = self._clients.get(stream.entry.name), stream.ledger
+        client, stored = self._clients.get(stream.entry.name), stream.rows
         if client is None or client.sync is None:
             return
         sync, waited = client.sync, time.monotonic() - client.seen
-        news = ledger.done > sync.wanted and waited > _GATHER
+        news = stored.done > sync.wanted and waited > _GATHER
         if not stream.busy or news or stream.failure or stream.notice != client.notice or waited > _HOLD:
-            rows = ledger.results(sync.wanted)
+            rows = stored.results(sync.wanted)
             progress = m.Progress(
                 request=sync.request,
-                accepted=ledger.accepted,
+                accepted=stored.accepted,
                 rows=rows,
-                totals=ledger.totals,
+                totals=stored.totals,
                 outcome=stream.outcome,
                 notice=stream.notice,
-                failure=stream.failure if sync.wanted + len(rows) >= ledger.done else None,
+                failure=stream.failure if sync.wanted + len(rows) >= stored.done else None,
             )
             client.sync, client.notice = None, stream.notice
             self._reply(client.identity, progress)
@@ -196,12 +196,12 @@ class Desk:
 
     def review(self) -> None:
         """Write results, answer those who have waited long enough, and put away what has been left alone."""
-        with _survived():
+        with _surviving_disk_faults():
             self._remove_abandoned(REMOVED_AFTER)
         for name, stream in self.streams.items():
-            with _survived():
+            with _surviving_disk_faults():
                 self.update(stream)
-                stream.ledger.flush()
+                stream.rows.flush()
                 if (
                     stream.deployment
                     and name in self._clients
@@ -216,7 +216,7 @@ class Desk:
                 *(w.hello.name, w.hello.address, w.hello.threads, w.hello.memory, w.speed),
                 islands=sum(placement.get(w, 0) for placement in held),
             )
-            for w in self._roster
+            for w in self._workers
         )
         streams = tuple(_status_of(stream) for stream in self.streams.values())
         return m.Status(public=public, durable=self._folder is not None, workers=workers, streams=streams)
@@ -224,14 +224,14 @@ class Desk:
     def close(self) -> None:
         try:
             for stream in self.streams.values():
-                stream.ledger.flush()
+                stream.rows.flush()
         finally:
             self._journal.close()
 
 
 def _status_of(stream: Stream) -> m.StreamStatus:
-    ledger, settings, totals = stream.ledger, stream.job.settings, stream.ledger.totals
-    behind = ledger.done < ledger.accepted
+    stored, settings, totals = stream.rows, stream.job.settings, stream.rows.totals
+    behind = stored.done < stored.accepted
     state = "failed" if stream.failure else "idle" if not behind else "running" if stream.deployment else "waiting"
     placement = stream.deployment.placement if stream.deployment else {}
     return m.StreamStatus(
@@ -242,10 +242,10 @@ def _status_of(stream: Stream) -> m.StreamStatus:
         compiled=stream.job.compiled,
         particles=settings.particles,
         islands=settings.islands,
-        placement={member.hello.name: count for member, count in placement.items()},
-        accepted=ledger.accepted,
-        steps=ledger.done,
-        rate=ledger.done / totals.seconds if totals.seconds else 0.0,
-        loglik=totals.tally.loglik,
+        placement={worker.hello.name: count for worker, count in placement.items()},
+        accepted=stored.accepted,
+        steps=stored.done,
+        rate=stored.done / totals.seconds if totals.seconds else 0.0,
+        loglik=totals.run.loglik,
         traffic=totals.traffic,
     )

@@ -15,7 +15,7 @@ from typing import IO
 
 from islandpf.errors import InputError
 from islandpf.tables import binary, delimited, jsons, text
-from islandpf.tables.table import Reading, Table, Wanted
+from islandpf.tables.table import ModelColumns, Reading, Table
 
 _BLOCK = 1 << 16
 _OTHER_FORMATS = {
@@ -30,7 +30,7 @@ _OTHER_FORMATS = {
 
 
 @contextlib.contextmanager
-def opened(path: str | os.PathLike[str], reading: Reading, wanted: Wanted) -> Iterator[Table]:
+def opened(path: str | os.PathLike[str], reading: Reading, wanted: ModelColumns) -> Iterator[Table]:
     """`-` is standard input."""
     with contextlib.ExitStack() as stack:
         try:
@@ -62,7 +62,7 @@ class _Rejoined(io.RawIOBase):
         return len(taken)
 
 
-def _table(file: IO[bytes], reading: Reading, wanted: Wanted, stack: contextlib.ExitStack) -> Table:
+def _table(file: IO[bytes], reading: Reading, wanted: ModelColumns, stack: contextlib.ExitStack) -> Table:
     blocks = _blocks(file)
     first = next(blocks, b"")
     whole = _Rejoined(itertools.chain([first], blocks))

@@ -19,8 +19,8 @@ KILLS_WORKERS = Failure("cluster", f"{DEATHS} workers died on it; look for a mod
 
 
 @dataclass(eq=False)
-class Member:
-    """One stay of one worker. If it is given up and comes back, it is a new member."""
+class RegisteredWorker:
+    """One stay of one worker. If it is given up and comes back, it is a new one."""
 
     identity: bytes
     hello: Hello
@@ -35,59 +35,59 @@ class Member:
         return sum(size for epoch, size in self.held.items() if epoch != besides)
 
 
-class Roster:
+class WorkerRegistry:
     """`changed` is called after each arrival and each loss."""
 
     def __init__(self, router: Socket, timeout: float, changed: Callable[[], None]) -> None:
         self.timeout, self._router, self._changed = timeout, router, changed
-        self._by_identity: dict[bytes, Member] = {}
-        self._by_token: dict[int, Member] = {}
+        self._by_identity: dict[bytes, RegisteredWorker] = {}
+        self._by_token: dict[int, RegisteredWorker] = {}
 
-    def __iter__(self) -> Iterator[Member]:
+    def __iter__(self) -> Iterator[RegisteredWorker]:
         return iter(self._by_identity.values())
 
     def __len__(self) -> int:
         return len(self._by_identity)
 
-    def __contains__(self, member: Member) -> bool:
-        return self._by_identity.get(member.identity) is member
+    def __contains__(self, worker: RegisteredWorker) -> bool:
+        return self._by_identity.get(worker.identity) is worker
 
-    def find(self, identity: bytes) -> Member | None:
+    def find(self, identity: bytes) -> RegisteredWorker | None:
         return self._by_identity.get(identity)
 
-    def tell(self, member: Member, message: Message) -> int:
-        """Send a message and return its size. If it cannot be sent, the next `review` gives the member up."""
+    def send(self, worker: RegisteredWorker, message: Message) -> int:
+        """Send a message and return its size. If it cannot be sent, the next `review` gives the worker up."""
         frames = encode(message)
-        member.reachable = member.reachable and send(self._router, [member.identity, *frames])
+        worker.reachable = worker.reachable and send(self._router, [worker.identity, *frames])
         return size_of(frames)
 
-    def greet(self, identity: bytes, hello: Hello) -> None:
+    def register(self, identity: bytes, hello: Hello) -> None:
         if identity in self._by_identity:
             self.beat(hello.token)
             return
         if before := self._by_token.get(hello.token):
-            self.dismiss(before, "its connection broke")  # Messages may have been lost with it.
-        member = Member(identity, hello, float(hello.threads))
-        if len(self) < MAX_WORKERS and self.tell(member, Welcome(timeout=self.timeout)) and member.reachable:
-            self._by_identity[identity] = self._by_token[hello.token] = member
+            self.remove(before, "its connection broke")  # Messages may have been lost with it.
+        worker = RegisteredWorker(identity, hello, float(hello.threads))
+        if len(self) < MAX_WORKERS and self.send(worker, Welcome(timeout=self.timeout)) and worker.reachable:
+            self._by_identity[identity] = self._by_token[hello.token] = worker
             log.info("worker %s joined with %d thread(s)", hello.name, hello.threads)
             self._changed()
 
     def beat(self, token: int) -> None:
-        if member := self._by_token.get(token):
-            member.heard = time.monotonic()
+        if worker := self._by_token.get(token):
+            worker.heard = time.monotonic()
 
-    def dismiss(self, member: Member, reason: str) -> None:
-        del self._by_identity[member.identity], self._by_token[member.hello.token]
-        log.info("worker %s is gone: %s", member.hello.name, reason)
+    def remove(self, worker: RegisteredWorker, reason: str) -> None:
+        del self._by_identity[worker.identity], self._by_token[worker.hello.token]
+        log.info("worker %s is gone: %s", worker.hello.name, reason)
         self._changed()
 
     def review(self, deaf_for: float) -> None:
         """Give up the workers that are silent, not counting the time for which we were too busy to listen."""
-        for member in list(self):
-            member.heard += deaf_for
-            self.tell(member, Ping())
-            if not member.reachable:
-                self.dismiss(member, "its connection closed")
-            elif time.monotonic() - member.heard > self.timeout:
-                self.dismiss(member, f"silent for {self.timeout:g} s")
+        for worker in list(self):
+            worker.heard += deaf_for
+            self.send(worker, Ping())
+            if not worker.reachable:
+                self.remove(worker, "its connection closed")
+            elif time.monotonic() - worker.heard > self.timeout:
+                self.remove(worker, f"silent for {self.timeout:g} s")

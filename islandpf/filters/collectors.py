@@ -1,6 +1,6 @@
 """Further output, from looking at the weighted particles. It is the same for every method.
 
-A probe is the coordinator's half: it costs rounds of its own, and only when it is asked for. `Viewer` is
+A collector is the coordinator's half: it costs rounds of its own, and only when it is asked for. `IslandCollectors` is
 the islands' half.
 """
 
@@ -26,7 +26,7 @@ from islandpf.models.signature import Variable, angles, components, width_of
 _PURPOSE = 1 << 20  # Clear of the methods' own draws.
 
 
-class Probe:
+class Collector:
     columns: tuple[str, ...] = ()
     before = False
     """Whether it looks before the step's observation is taken in."""
@@ -34,8 +34,8 @@ class Probe:
     def __init__(self, centre: Centre) -> None:
         self.centre = centre
 
-    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
-        """Fill in the probe's columns."""
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
+        """Fill in the collector's columns."""
         raise NotImplementedError
 
     def past(self, index: int, back: int, out: Floats) -> Rounds:
@@ -45,9 +45,9 @@ class Probe:
     def _moments(self, reports: Floats, variables: Sequence[Variable], out: Floats) -> None:
         """Means and sds from reports on the variables, then on the sines and on the cosines of their angles."""
         pooled = self.centre.pooled(reports)[: weights.ESS].reshape(-1, 2)
-        turning, width = angles(variables), width_of(variables)
+        angular, width = angles(variables), width_of(variables)
         sines, cosines = pooled[width:, 0].reshape(2, -1)
-        for component, sine, cosine in zip(turning, sines.tolist(), cosines.tolist(), strict=True):
+        for component, sine, cosine in zip(angular, sines.tolist(), cosines.tolist(), strict=True):
             length = min(max(math.hypot(sine, cosine), 1e-300), 1.0)
             pooled[component] = math.atan2(sine, cosine), math.sqrt(abs(2 * math.log(length)))
         out[:] = pooled[:width].ravel()
@@ -57,34 +57,34 @@ def _moment_columns(variables: Sequence[Variable], infix: str = "") -> tuple[str
     return tuple(f"{name}{infix}_{moment}" for name in components(variables) for moment in ("mean", "sd"))
 
 
-class Angles(Probe):
+class Angles(Collector):
     """Puts circular means and sds in place of those of the states that are angles."""
 
-    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         return self.past(index, 0, estimate[: weights.ESS])
 
 
-class Smoothed(Probe):
+class Smoothed(Collector):
     """The state `lag` rows back, or at the first row if that is nearer."""
 
     def __init__(self, centre: Centre) -> None:
         super().__init__(centre)
         self.columns = _moment_columns(centre.signature.states, f"_lag{centre.settings.lag}")
 
-    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         return self.past(index, self.centre.settings.lag, out)
 
 
-class Expectations(Probe):
+class Expectations(Collector):
     def __init__(self, centre: Centre) -> None:
         super().__init__(centre)
         self.columns = _moment_columns(centre.signature.expectations)
 
-    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
-        self._moments((yield Order("view_expectations", index, given)), self.centre.signature.expectations, out)
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
+        self._moments((yield Order("view_expectations", index, step_data)), self.centre.signature.expectations, out)
 
 
-class Prediction(Probe):
+class Prediction(Collector):
     """The mean and sd of each observation, given those before it."""
 
     before = True
@@ -93,23 +93,23 @@ class Prediction(Probe):
         super().__init__(centre)
         self.columns = _moment_columns(centre.signature.observed, "_predicted")
 
-    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         yield from self.centre.settle(index)  # Or the result would depend on whether somebody else had.
-        self._moments((yield Order("view_prediction", index, given)), self.centre.signature.observed, out)
+        self._moments((yield Order("view_prediction", index, step_data)), self.centre.signature.observed, out)
 
 
-class Quantiles(Probe):
+class Quantiles(Collector):
     def __init__(self, centre: Centre) -> None:
         super().__init__(centre)
         names, levels = components(centre.signature.states), centre.settings.quantiles
         self.columns = tuple(f"{name}_q{level!r}" for name in names for level in levels)
 
-    def ask(self, index: int, given: Floats, estimate: Floats, out: Floats) -> Rounds:
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         return quantiles.search(self.centre, index, estimate, out.reshape(-1, len(self.centre.settings.quantiles)))
 
 
-def wanted(centre: Centre) -> list[Probe]:
-    """The probes that the model and the settings call for, in the order of their columns."""
+def wanted(centre: Centre) -> list[Collector]:
+    """The collectors that the model and the settings call for, in the order of their columns."""
     signature, settings = centre.signature, centre.settings
     reasons = {
         Angles: angles(signature.states),
@@ -118,31 +118,31 @@ def wanted(centre: Centre) -> list[Probe]:
         Prediction: settings.predict,
         Smoothed: settings.lag,
     }
-    return [probe(centre) for probe, reason in reasons.items() if reason]
+    return [collector(centre) for collector, reason in reasons.items() if reason]
 
 
-def with_turns(vector: Any, variables: Sequence[Variable]) -> list[Any]:
+def with_sin_cos(vector: Any, variables: Sequence[Variable]) -> list[Any]:
     """A vector, and the sines and the cosines of its angles."""
-    turning = angles(variables)
-    return [vector, np.sin(vector[turning]), np.cos(vector[turning])] if turning else [vector]
+    angular = angles(variables)
+    return [vector, np.sin(vector[angular]), np.cos(vector[angular])] if angular else [vector]
 
 
 def _expectations(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     values = dynamics.sample("expectations", algebra, dynamics.state(algebra))
-    return with_turns(values, dynamics.signature.expectations)
+    return with_sin_cos(values, dynamics.signature.expectations)
 
 
 def _first_observation(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     values = dynamics.sample("observation", algebra, dynamics.sample("initial", algebra))
-    return with_turns(values, dynamics.signature.observed)
+    return with_sin_cos(values, dynamics.signature.observed)
 
 
 def _next_observation(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     state = dynamics.sample("transition", algebra, dynamics.state(algebra))
-    return with_turns(dynamics.sample("observation", algebra, state), dynamics.signature.observed)
+    return with_sin_cos(dynamics.sample("observation", algebra, state), dynamics.signature.observed)
 
 
-class Viewer:
+class IslandCollectors:
     """Reports on functions of the particles, and changes nothing."""
 
     def __init__(self, islands: Islands) -> None:
@@ -159,21 +159,21 @@ class Viewer:
         def report(place: int) -> Floats:
             cloud, size = islands.sample(place, order.step)
             key = islands.key(place, order.step, random.MOVE, _PURPOSE)
-            values = program(cloud, size, order.given, key)
+            values = program(cloud, size, order.data, key)
             if not np.isfinite(values).all():
-                raise diagnose(program, cloud[: program.inputs, :size], order.given, key)
+                raise diagnose(program, cloud[: program.inputs, :size], order.data, key)
             return weights.report(values, cloud[-1, :size])
 
         return Report(islands.each(report))
 
     @verb
     def view_past(self, order: Order, parcels: Parcels) -> Report:
-        islands, start = self._islands, int(order.given[0]) * self._islands.width
+        islands, start = self._islands, int(order.data[0]) * self._islands.width
 
         def report(place: int) -> Floats:
             cloud = islands.store[place]
             return weights.report(
-                np.vstack(with_turns(cloud[start:][: islands.width], self._signature.states)), cloud[-1]
+                np.vstack(with_sin_cos(cloud[start:][: islands.width], self._signature.states)), cloud[-1]
             )
 
         return Report(islands.each(report))

@@ -7,7 +7,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.errors import ClusterError, InputError
-from islandpf.filters.centre import Tally
+from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.models.model import INDEX, TIME
 from islandpf.protocol.messages import WINDOW, Sync
@@ -15,7 +15,7 @@ from islandpf.protocol.messages import WINDOW, Sync
 _BYTES_AT_ONCE = 8 << 20
 
 
-class Ledger:
+class StreamRows:
     """An observation is journalled before it is acknowledged. A result can wait: a replay gives it again."""
 
     def __init__(self, journal: Journal, entry: Entry, columns: int) -> None:
@@ -23,11 +23,11 @@ class Ledger:
         """As of the latest result. They do not go back during a replay."""
         self._journal, self._id, self._signature = journal, entry.id, entry.job.signature
         self._unwritten: list[Floats] = []
-        self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.given_width))), 1)
+        self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.step_width))), 1)
         self.clock = self._read_clock()
 
     def _read_clock(self) -> Clock:
-        last = self._journal.last_given(self._id)
+        last = self._journal.last_step_data(self._id)
         return Clock() if last is None else Clock(int(last[INDEX]) + 1, float(last[TIME]))
 
     @property
@@ -36,7 +36,7 @@ class Ledger:
 
     @property
     def done(self) -> int:
-        return self.totals.tally.steps
+        return self.totals.run.steps
 
     def accept(self, sync: Sync) -> None:
         """Journal the rows that are new, as far as there is room. The client offers the rest again."""
@@ -48,21 +48,21 @@ class Ledger:
             raise ClusterError(f"the stream has {self.accepted} rows, not {sync.first}; go on from there")
         new = slice(self.accepted - sync.first, max(self.done + WINDOW - sync.first, 0))
         clock = copy.copy(self.clock)
-        givens, error = clock.stamp(self._signature, sync.rows[new])
+        step_table, error = clock.stamp(self._signature, sync.rows[new])
         if error is not None:
             raise error
-        if len(givens):
-            self._journal.accept(self._id, self.accepted, sync.labels[new] or [""] * len(givens), givens)
+        if len(step_table):
+            self._journal.accept(self._id, self.accepted, sync.labels[new] or [""] * len(step_table), step_table)
             self.clock = clock
 
-    def givens(self, first: int) -> Floats:
-        """Some of the accepted steps' numbers."""
-        return self._journal.givens(self._id, range(first, min(self.accepted, first + self._most)))
+    def step_table(self, first: int) -> Floats:
+        """Some of the accepted steps' data."""
+        return self._journal.step_table(self._id, range(first, min(self.accepted, first + self._most)))
 
-    def note(self, tally: Tally, result: Floats | None = None) -> None:
-        """Take the tally after a step or a settling, unless that was a replay."""
-        if tally.steps == self.done + (result is not None):
-            self.totals.tally = tally.copy()
+    def note(self, run: RunTotals, result: Floats | None = None) -> None:
+        """Take the run's totals after a step or a settling, unless that was a replay."""
+        if run.steps == self.done + (result is not None):
+            self.totals.run = run.copy()
             if result is not None:
                 self._unwritten.append(result)
 
@@ -80,15 +80,15 @@ class Ledger:
         return np.array(recent) if recent else np.zeros((0, 0))
 
     def page(self, first: int) -> tuple[Floats, tuple[str, ...], Floats]:
-        """Some results, after their steps' numbers and labels."""
+        """Some results, after their steps' data and labels."""
         results = self.results(first)
         steps = range(first, first + len(results))
-        return self._journal.givens(self._id, steps), self._journal.labels(self._id, steps), results
+        return self._journal.step_table(self._id, steps), self._journal.labels(self._id, steps), results
 
     def set_aside(self) -> tuple[Floats, tuple[str, ...], Floats]:
         """The same for the observations that were set aside, which have no results."""
-        givens, labels = self._journal.aside(self._id)
-        return givens.reshape(-1, self._signature.given_width), labels, np.zeros((0, 0))
+        step_table, labels = self._journal.aside(self._id)
+        return step_table.reshape(-1, self._signature.step_width), labels, np.zeros((0, 0))
 
     def set_aside_rest(self) -> int:
         """Drop the observations that have no result from the stream, and return how many they are."""
