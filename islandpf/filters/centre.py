@@ -1,6 +1,7 @@
 """The half of a method that concludes from the islands' reports."""
 
 import math
+from collections.abc import Generator
 from typing import ClassVar
 
 import msgspec
@@ -9,6 +10,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError
 from islandpf.filters.orders import Order, Report, Rounds, Route
+from islandpf.filters.rounds import NO_STEP_DATA, SETTLE, Reported, Round, Sent, sizes_at
 from islandpf.filters.settings import Settings
 from islandpf.kernels import selection, weights
 from islandpf.models.signature import Signature
@@ -79,28 +81,41 @@ class Centre:
     def settle(self, index: int) -> Rounds:
         """Have the last decision carried out now. The rows that follow are the same either way."""
         if self.state.exchange:
-            yield self.deciding("settle", index, np.zeros(0))
+            yield from self.ask(SETTLE, index, NO_STEP_DATA, decision=self.take_decision())
 
-    def deciding(self, verb: str, index: int, step_data: Floats) -> Order:
-        """An order that carries the last decision, after which none is left."""
-        order, self.state = self.order(verb, index, step_data), CentreState(self.no_plans(), own=self.state.own)
-        return order
+    def ask(
+        self,
+        round: Round[Sent, Reported],
+        index: int,
+        step_data: Floats,
+        sent: Sent | None = None,
+        decision: CentreState | None = None,
+    ) -> Generator[Order, Floats, Reported]:
+        """Carry out a round, and return all the islands' reports."""
+        rows = yield self.order(round, index, step_data if sent is None else sent.packed(step_data), decision)
+        return round.reports.unpacked(rows, sizes_at(self.signature, self.settings, step_data))
 
-    def order(self, verb: str, index: int, step_data: Floats) -> Order:
-        """An order that carries the last decision."""
-        state = self.state
-        return Order(verb, index, step_data, state.plans, state.routes, state.exchange)
+    def order(self, round: Round[Sent, Reported], index: int, data: Floats, decision: CentreState | None) -> Order:
+        """To yield in place of `ask` on the hot path, where a round sends nothing and reports a bare `Summary`."""
+        if decision is None:
+            return Order(round.name, index, data)
+        return Order(round.name, index, data, decision.plans, decision.routes, decision.exchange)
+
+    def take_decision(self) -> CentreState:
+        """The last decision, after which none is left."""
+        decision, self.state = self.state, CentreState(self.no_plans(), own=self.state.own)
+        return decision
 
     def no_plans(self) -> Floats:
         """Plans that leave every island as it is."""
         return np.zeros((self.settings.islands, selection.PLAN_COLUMNS))
 
-    def pool(self, reports: Floats, estimate: Floats, log_likelihood: float | None = None) -> None:
-        """Fill in the estimate from reports whose weights summed to the number of particles a step ago.
+    def pool(self, summaries: Floats, estimate: Floats, log_likelihood: float | None = None) -> None:
+        """Fill in the estimate from summaries whose weights summed to the number of particles a step ago.
 
         A method that has the row's log-likelihood from elsewhere gives it.
         """
-        imbalance = weights.pool(reports, self.scales, self._log_particles, estimate)
+        imbalance = weights.pool(np.ascontiguousarray(summaries), self.scales, self._log_particles, estimate)
         if imbalance > self.totals.peak_imbalance:
             self.totals.peak_imbalance = imbalance
         elif math.isnan(imbalance):
@@ -110,17 +125,17 @@ class Centre:
                 raise not_finite_error(log_likelihood)
             estimate[weights.LOG_LIKELIHOOD] = log_likelihood
 
-    def pooled(self, reports: Floats) -> Floats:
-        """The estimate from any other reports."""
-        estimate = np.empty(reports.shape[1] - weights.MOMENTS + 3)
-        if math.isnan(weights.pool(reports, self.scales, self._log_particles, estimate)):
+    def pooled(self, summaries: Floats) -> Floats:
+        """The estimate from any other summaries."""
+        estimate = np.empty(summaries.shape[1] - weights.MOMENTS + 3)
+        if math.isnan(weights.pool(np.ascontiguousarray(summaries), self.scales, self._log_particles, estimate)):
             raise not_finite_error(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
         return estimate
 
-    def shares(self, reports: Floats) -> Floats:
+    def shares(self, summaries: Floats) -> Floats:
         """Each island's share of the weight."""
-        self.pooled(reports)
-        masses = self.scales * reports[:, weights.MASS]
+        self.pooled(summaries)
+        masses = self.scales * summaries[:, weights.MASS]
         return masses / float(masses.sum())
 
 

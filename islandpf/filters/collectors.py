@@ -15,8 +15,10 @@ from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra
 from islandpf.filters import quantiles
 from islandpf.filters.centre import Centre
-from islandpf.filters.islands import Islands, verb
+from islandpf.filters.fields import Fields, Number
+from islandpf.filters.islands import Islands, handles
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import NO_STEP_DATA, Nothing, Round, Summary
 from islandpf.kernels import random, weights
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
@@ -24,6 +26,16 @@ from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Variable, angles, components, width_of
 
 _PURPOSE = 1 << 20  # Clear of the methods' own draws.
+
+
+class Lag(Fields):
+    rows_back: Number
+
+
+# Each reports on some variables, then on the sines and on the cosines of those that are angles.
+VIEW_PAST = Round("view_past", Lag, Summary, has_step_data=False)
+VIEW_EXPECTATIONS = Round("view_expectations", Nothing, Summary)
+VIEW_PREDICTION = Round("view_prediction", Nothing, Summary)
 
 
 class Collector:
@@ -40,11 +52,12 @@ class Collector:
 
     def past(self, index: int, back: int, out: Floats) -> Rounds:
         """Means and sds of the state so many rows back."""
-        self._moments((yield Order("view_past", index, np.array([float(back)]))), self.centre.signature.states, out)
+        reports = yield from self.centre.ask(VIEW_PAST, index, NO_STEP_DATA, Lag(float(back)))
+        self._moments(reports, self.centre.signature.states, out)
 
-    def _moments(self, reports: Floats, variables: Sequence[Variable], out: Floats) -> None:
-        """Means and sds from reports on the variables, then on the sines and on the cosines of their angles."""
-        pooled = self.centre.pooled(reports)[: weights.ESS].reshape(-1, 2)
+    def _moments(self, reports: Summary, variables: Sequence[Variable], out: Floats) -> None:
+        """Means and sds, which are circular for angles."""
+        pooled = self.centre.pooled(reports.summary)[: weights.ESS].reshape(-1, 2)
         angular, width = angles(variables), width_of(variables)
         sines, cosines = pooled[width:, 0].reshape(2, -1)
         for component, sine, cosine in zip(angular, sines.tolist(), cosines.tolist(), strict=True):
@@ -81,7 +94,8 @@ class Expectations(Collector):
         self.columns = _moment_columns(centre.signature.expectations)
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
-        self._moments((yield Order("view_expectations", index, step_data)), self.centre.signature.expectations, out)
+        reports = yield from self.centre.ask(VIEW_EXPECTATIONS, index, step_data)
+        self._moments(reports, self.centre.signature.expectations, out)
 
 
 class Prediction(Collector):
@@ -95,7 +109,8 @@ class Prediction(Collector):
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         yield from self.centre.settle(index)  # Or the result would depend on whether somebody else had.
-        self._moments((yield Order("view_prediction", index, step_data)), self.centre.signature.observed, out)
+        reports = yield from self.centre.ask(VIEW_PREDICTION, index, step_data)
+        self._moments(reports, self.centre.signature.observed, out)
 
 
 class Quantiles(Collector):
@@ -156,32 +171,31 @@ class IslandCollectors:
     def _view(self, order: Order, recipe: Recipe, variables: tuple[Variable, ...]) -> Report:
         islands, program = self._islands, self._program(recipe, variables)
 
-        def report(place: int) -> Floats:
+        def report(place: int) -> Summary:
             cloud, size = islands.sample(place, order.step)
             key = islands.key(place, order.step, random.MOVE, _PURPOSE)
             values = program(cloud, size, order.data, key)
             if not np.isfinite(values).all():
                 raise diagnose(program, cloud[: program.inputs, :size], order.data, key)
-            return weights.report(values, cloud[-1, :size])
+            return Summary(weights.report(values, cloud[-1, :size]))
 
-        return Report(islands.each(report))
+        return Report(islands.per_island(report))
 
-    @verb
+    @handles(VIEW_PAST)
     def view_past(self, order: Order, parcels: Parcels) -> Report:
-        islands, start = self._islands, int(order.data[0]) * self._islands.width
+        islands, start = self._islands, int(self._islands.sent(VIEW_PAST, order).rows_back) * self._islands.width
 
-        def report(place: int) -> Floats:
+        def report(place: int) -> Summary:
             cloud = islands.store[place]
-            return weights.report(
-                np.vstack(with_sin_cos(cloud[start:][: islands.width], self._signature.states)), cloud[-1]
-            )
+            rows = np.vstack(with_sin_cos(cloud[start:][: islands.width], self._signature.states))
+            return Summary(weights.report(rows, cloud[-1]))
 
-        return Report(islands.each(report))
+        return Report(islands.per_island(report))
 
-    @verb
+    @handles(VIEW_EXPECTATIONS)
     def view_expectations(self, order: Order, parcels: Parcels) -> Report:
         return self._view(order, _expectations, self._signature.expectations)
 
-    @verb
+    @handles(VIEW_PREDICTION)
     def view_prediction(self, order: Order, parcels: Parcels) -> Report:
         return self._view(order, _next_observation if order.step else _first_observation, self._signature.observed)

@@ -1,7 +1,6 @@
 """The linear algebra of Gaussian distributions, and moments that islands pool."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,24 +67,11 @@ def log_sum(logs: Floats, axis: int = -1) -> Floats:
     return np.asarray(np.log(np.exp(logs - peak).sum(axis=axis)) + peak.squeeze(axis))
 
 
-def flat(*arrays: Floats | float) -> Floats:
-    """Several arrays as the numbers of one order or report."""
-    return np.concatenate(arrays, axis=None)
-
-
-def unflat(numbers: Floats, *shapes: Sequence[int]) -> list[Floats]:
-    """The arrays again, then what is left."""
-    arrays, start = [], 0
-    for shape in shapes:
-        arrays.append(numbers[start : (start := start + math.prod(shape))].reshape(shape))
-    return [*arrays, numbers[start:]]
-
-
 class Moments(NamedTuple):
     """Of weighted particles. Those of the islands pool exactly into those of one large sample."""
 
-    log_mass: float
-    squares: float
+    log_mass: Any
+    squares: Any
     """The sum of the squared shares: one over the ESS."""
     mean: Floats
     scatter: Floats
@@ -98,16 +84,15 @@ class Moments(NamedTuple):
         log_mass, squares = linear.centre(deviations, np.ascontiguousarray(log_weights), shares, mean)
         return cls(log_mass, squares, mean, deviations @ deviations.T)
 
-    @classmethod
-    def pooled(cls, reports: Floats, width: int) -> tuple["Moments", Floats]:
-        """From reports that start with `flat` moments. The rest of the first island's report comes too."""
-        _, mean, scatter, rest = unflat(reports[0], (2,), (width,), (width, width))
-        if len(reports) == 1:
-            return cls(reports.item(0), reports.item(1), mean, scatter), rest
-        between = cls.of(reports[:, 0], reports[:, 2 : 2 + width].T)
-        shares = np.exp(reports[:, 0] - max(between.log_mass, -1e300))
-        within = (shares @ reports[:, 2 + width : 2 + width + width**2]).reshape(width, width)
-        return between._replace(squares=float(shares**2 @ reports[:, 1]), scatter=between.scatter + within), rest
+    def pooled(self) -> "Moments":
+        """From moments whose every field has the islands as its first axis."""
+        log_mass, squares, mean, scatter = self
+        if len(mean) == 1:
+            return Moments(log_mass.item(), squares.item(), mean[0], scatter[0])
+        between = Moments.of(log_mass, mean.T)
+        shares = np.exp(log_mass - max(between.log_mass, -1e300))
+        within = (shares @ scatter.reshape(len(mean), -1)).reshape(between.scatter.shape)
+        return between._replace(squares=float(shares**2 @ squares), scatter=between.scatter + within)
 
     @property
     def cov(self) -> Floats:

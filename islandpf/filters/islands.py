@@ -11,8 +11,10 @@ from islandpf.arrays import Floats
 from islandpf.compiler.program import Workspace
 from islandpf.errors import ClusterError, ModelError
 from islandpf.filters import recipes
+from islandpf.filters.fields import Fields, Sizes
 from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.filters.orders import Order, Parcels, Report
+from islandpf.filters.rounds import ADVANCE, NO_STEP_DATA, SETTLE, STASH, UNSTASH, Round, Sent, sizes_at
 from islandpf.filters.settings import Settings
 from islandpf.filters.store import Store
 from islandpf.filters.thread_pool import ThreadPool
@@ -23,20 +25,24 @@ from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Signature, angles
 
-Verb = TypeVar("Verb", bound=Callable[..., Report])
+Handler = TypeVar("Handler", bound=Callable[..., Report])
 
 _NO_PROGRAM = Workspace((), 0, 0, np.zeros(0))
 
 
-def verb(method: Verb) -> Verb:
-    """Mark a method as one that an order may name."""
-    method.__dict__["is_verb"] = True
-    return method
+def handles(round: Round[Any, Any]) -> Callable[[Handler], Handler]:
+    """Mark the method that obeys a round's orders."""
+
+    def mark(method: Handler) -> Handler:
+        method.__dict__["round"] = round.name
+        return method
+
+    return mark
 
 
 @functools.cache
-def _verbs_of(kind: type) -> list[str]:
-    return [name for name in dir(kind) if hasattr(getattr(kind, name), "is_verb")]
+def _handlers_of(kind: type) -> dict[str, str]:
+    return {getattr(kind, name).round: name for name in dir(kind) if hasattr(getattr(kind, name), "round")}
 
 
 class Islands:
@@ -62,8 +68,8 @@ class Islands:
         )
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
         self._stashed: list[Floats] = []
-        self._verbs: dict[str, Callable[[Order, Parcels], Report]] = {}
-        self.learn(self)
+        self._handlers: dict[str, Callable[[Order, Parcels], Report]] = {}
+        self.add_handlers(self)
 
     # What a method may change.
 
@@ -105,18 +111,18 @@ class Islands:
         for program in self.programs:
             program.workspace()
         if self.programs:
-            self.sweep(Order("settle", 0, np.zeros(0)), self.no_plans, None, only=0)
+            self.sweep(Order(SETTLE.name, 0, NO_STEP_DATA), self.no_plans, None, only=0)
 
     def obey(self, order: Order, parcels: Parcels) -> Report:
-        """Carry out an order, whose `each` holds the rows of these islands alone."""
-        if order.name not in self._verbs:
+        """Carry out an order, whose `per_island` holds the rows of these islands alone."""
+        if order.name not in self._handlers:
             raise ClusterError(f"method {self.settings.method} has no order {order.name!r}; match the releases")
-        return self._verbs[order.name](order, parcels)
+        return self._handlers[order.name](order, parcels)
 
-    def learn(self, teacher: object) -> None:
-        """Obey the verbs of another object too, where the method has none of that name."""
-        kind: type = type(teacher)
-        self._verbs = {name: getattr(teacher, name) for name in _verbs_of(kind)} | self._verbs
+    def add_handlers(self, owner: object) -> None:
+        """Obey the rounds that another object handles too, where the method has no handler of its own."""
+        kind: type = type(owner)
+        self._handlers = {round: getattr(owner, name) for round, name in _handlers_of(kind).items()} | self._handlers
 
     def save(self) -> list[Floats]:
         return [self.store[place] for place in range(len(self.store))]
@@ -131,25 +137,25 @@ class Islands:
 
     # The orders that every method obeys.
 
-    @verb
+    @handles(ADVANCE)
     def advance(self, order: Order, parcels: Parcels) -> Report:
         """Carry out what was decided about the last step, then move and weigh the particles."""
         plans, interactions, moved = self.unpack(order, parcels)
         return Report(self.sweep(order, plans, self.programs[order.step > 0]), interactions, moved)
 
-    @verb
+    @handles(SETTLE)
     def settle(self, order: Order, parcels: Parcels) -> Report:
         """Carry out what was decided about the last step, and no more."""
         plans, interactions, moved = self.unpack(order, parcels)
         return Report(self.sweep(order, plans, None), interactions, moved)
 
-    @verb
+    @handles(STASH)
     def stash(self, order: Order, parcels: Parcels) -> Report:
         """Keep a copy of the islands to come back to."""
         self._stashed = [cloud.copy() for cloud in self.save()]
         return Report(self.no_plans)
 
-    @verb
+    @handles(UNSTASH)
     def unstash(self, order: Order, parcels: Parcels) -> Report:
         self.load(self._stashed)
         self._stashed = []
@@ -205,8 +211,8 @@ class Islands:
                 block = space.work[: program.inputs, : store.sizes[start] + need][:, : space.block]
                 raise diagnose(program, block, order.data, self.key(start, order.step, random.MOVE, purpose), -need)
 
-    def reports(self, order: Order) -> Floats:
-        """On the islands as they are."""
+    def summaries(self, order: Order) -> Floats:
+        """Of the islands as they are."""
         return self.sweep(order, self.no_plans, None)
 
     def own_plans(self, reports: Floats) -> Floats:
@@ -225,18 +231,22 @@ class Islands:
         self.thread_pool.share(stretch, self.store.sizes, self._threads)
         return results
 
-    def each(self, work: Callable[[int], Any]) -> Floats:
+    def per_island(self, work: Callable[[int], Fields]) -> Floats:
         """The same, as the rows of a report."""
-        rows = self.for_each(work)
+        rows = self.for_each(lambda place: work(place).packed())
         return np.asarray(rows if len(rows) > 1 else rows[0], dtype=float).reshape(len(rows), -1)
 
-    def sending(self, order: Order, rows: Floats) -> Report:
-        """A report that counts its own numbers as interactions, with those that the order added."""
-        return Report(rows, rows.size + len(rows) * len(self.added(order)))
+    def sizes(self, step_data: Floats) -> Sizes:
+        return sizes_at(self.dynamics.signature, self.settings, step_data)
 
-    def added(self, order: Order) -> Floats:
-        """The numbers that the centre put after the step's own."""
-        return order.data[self.dynamics.signature.step_width :]
+    def sent(self, round: Round[Sent, Any], order: Order) -> Sent:
+        """The fields of an order."""
+        start = self.dynamics.signature.step_width * round.has_step_data
+        return round.sends.unpacked(order.data[start:], self.sizes(order.data[:start]))
+
+    def counted(self, order: Order, rows: Floats) -> Report:
+        """A report that counts its own numbers as interactions, with the fields that each island was sent."""
+        return Report(rows, rows.size + len(rows) * (len(order.data) - self.dynamics.signature.step_width))
 
     def observation(self, order: Order) -> Floats:
         return order.data[self.dynamics.signature.observation_start : self.dynamics.signature.step_width]

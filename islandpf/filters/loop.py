@@ -10,8 +10,9 @@ from islandpf.arrays import Floats
 from islandpf.filters import collectors
 from islandpf.filters.centre import CentreState, RunTotals
 from islandpf.filters.collectors import Collector
-from islandpf.filters.orders import NOTHING, Order, Rounds
+from islandpf.filters.orders import NOTHING, Rounds
 from islandpf.filters.registry import METHODS
+from islandpf.filters.rounds import NO_STEP_DATA, STASH, UNSTASH
 from islandpf.filters.settings import Settings
 from islandpf.kernels import weights
 from islandpf.models.signature import Signature, components
@@ -84,11 +85,11 @@ class Run:
     def _forecast(self, step_table: Floats, rows: Floats) -> Rounds:
         """Filter steps that have no observation, on a copy of everything, which is then thrown away."""
         ahead = Run(self.centre.signature, self.centre.settings, copy.deepcopy(self.state()))
-        yield Order("stash", self.totals.steps, np.zeros(0))
+        yield from self.centre.ask(STASH, self.totals.steps, NO_STEP_DATA)
         for step_data, row in zip(step_table, rows, strict=True):
             yield from ahead.step(step_data, row)
             row[self._estimate][weights.LOG_LIKELIHOOD] = self.totals.loglik
-        yield Order("unstash", self.totals.steps, np.zeros(0))
+        yield from self.centre.ask(UNSTASH, self.totals.steps, NO_STEP_DATA)
 
     def _smooth_last(self, rows: Floats) -> Rounds:
         for back, row in enumerate(rows[::-1]):

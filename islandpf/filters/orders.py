@@ -31,11 +31,12 @@ class Order(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """One round of work for all the islands."""
 
     name: str
+    """Of its `rounds.Round`."""
     step: int
     data: Floats
-    """Numbers for all the islands: the step's own, then any that the method adds."""
+    """For all the islands: the step's data, then the fields that the round sends."""
     per_island: Floats = NOTHING
-    """A row for each island, or none."""
+    """A plan for each island, as `kernels.selection` lays it out; or none."""
     routes: tuple[Route, ...] = ()
     exchange: bool = False
     """Whether the islands interact in this round, and so count interactions."""
@@ -45,6 +46,7 @@ class Report(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """The answer of some islands to an order."""
 
     rows: Floats
+    """For each island, the fields that the round reports."""
     interactions: int = 0
     """Scalars that passed between islands, as Wang's thesis counts them."""
     moved: int = 0

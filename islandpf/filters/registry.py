@@ -164,8 +164,8 @@ def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, thread_
     """A stretch of islands that obey their method's orders, and the collectors'."""
     check_applies(dynamics, settings)
     islands = METHODS[settings.method].islands(dynamics, settings, numbers, thread_pool)
-    islands.learn(collectors.IslandCollectors(islands))
-    islands.learn(IslandQuantiles(islands))
+    islands.add_handlers(collectors.IslandCollectors(islands))
+    islands.add_handlers(IslandQuantiles(islands))
     return islands
 
 

@@ -16,10 +16,11 @@ import numpy as np
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import read
 from islandpf.filters import gaussian, recipes
-from islandpf.filters.islands import verb
+from islandpf.filters.islands import handles
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report
+from islandpf.filters.rounds import ADVANCE
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random
 from islandpf.models.dynamics import Dynamics
@@ -56,7 +57,7 @@ class AuxiliaryIslands(ResamplingIslands):
             self.dynamics, _advance, self.carried, outputs
         )
 
-    @verb
+    @handles(ADVANCE)
     def advance(self, order: Order, parcels: Parcels) -> Report:
         if order.step == 0:
             return super().advance(order, parcels)
@@ -73,7 +74,7 @@ class AuxiliaryIslands(ResamplingIslands):
                 cloud[-1] += cloud[-2]
 
         self.for_each(favour)
-        reports = self.sweep(order, self.own_plans(self.reports(order)), self.programs[1], purpose=1)
+        reports = self.sweep(order, self.own_plans(self.summaries(order)), self.programs[1], purpose=1)
         return Report(reports, exchanged.interactions, exchanged.moved)
 
 

@@ -17,9 +17,11 @@ import numpy as np
 from islandpf.arrays import Floats, Ints
 from islandpf.filters import requirements
 from islandpf.filters.centre import Centre
-from islandpf.filters.islands import Islands, verb
+from islandpf.filters.fields import STATES, Fields, Shape
+from islandpf.filters.islands import Islands, handles
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import Nothing, Round
 from islandpf.filters.settings import Option
 from islandpf.kernels import localised, random, weights
 from islandpf.models.dynamics import Dynamics
@@ -55,11 +57,19 @@ def _local_observations(dynamics: Dynamics, options: Mapping[str, Option]) -> st
     return None
 
 
+class ComponentSummaries(Fields):
+    summaries: Annotated[Floats, Shape(STATES, _COLUMNS)]
+    """A summary of each component by itself, under its block's weights."""
+
+
+ADVANCE = Round("advance", Nothing, ComponentSummaries)
+
+
 class BlockCentre(Centre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """The ESS is that of the worst block, and the log-likelihood the sum of the blocks' own."""
-        reports = (yield Order("advance", index, step_data)).reshape(self.settings.islands, -1, _COLUMNS)
-        pooled = np.array([self.pooled(each) for each in np.ascontiguousarray(reports.transpose(1, 0, 2))])
+        reports = yield from self.ask(ADVANCE, index, step_data)
+        pooled = np.array([self.pooled(each) for each in reports.summaries.transpose(1, 0, 2)])
         leaders = np.unique(_blocks(self.signature, self.settings.options), return_index=True)[1]
         totals = pooled[:, weights.ESS].min(), pooled[leaders, weights.LOG_LIKELIHOOD].sum(), self.settings.particles
         estimate[: weights.ESS], estimate[weights.ESS :] = pooled[:, :2].ravel(), totals
@@ -78,11 +88,11 @@ class BlockIslands(Islands):
         owners = [int(blocks[touched[0]]) if touched else 0 for touched in dependencies(self.dynamics, "observation")]
         return np.array(sorted(zip(blocks.tolist(), range(self.width), strict=True))), owners
 
-    @verb
+    @handles(ADVANCE)
     def advance(self, order: Order, parcels: Parcels) -> Report:
         (pairs, owners), angular = self._layout, angles(self.dynamics.signature.states)
 
-        def report(place: int) -> Floats:
+        def report(place: int) -> ComponentSummaries:
             moved = np.array(self.move(place, order))
             moved[angular] = wrap(moved[angular])
             size, reports = moved.shape[1], np.empty((self.width, _COLUMNS))
@@ -94,9 +104,9 @@ class BlockIslands(Islands):
             localised.resample_blocks(
                 moved, log_weights, pairs, key, scratch.spare[:size], scratch.marks, cloud, reports
             )
-            return reports
+            return ComponentSummaries(reports)
 
-        return self.sending(order, self.each(report))
+        return self.counted(order, self.per_island(report))
 
 
 BLOCK = Method(

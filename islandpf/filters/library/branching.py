@@ -14,11 +14,13 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters.centre import Centre
-from islandpf.filters.islands import Islands, verb
+from islandpf.filters.centre import Centre, CentreState
+from islandpf.filters.fields import Fields, Number
+from islandpf.filters.islands import Islands, handles
 from islandpf.filters.library import balance
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds, Route
+from islandpf.filters.rounds import ADVANCE, Nothing, Round
 from islandpf.filters.settings import Settings
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.kernels import planning, random, selection, weights
@@ -63,6 +65,24 @@ class EffectiveRadius(Options, frozen=True):
         return max(self.c0 + (self.c1 - self.c0) * ess_share, 1.0)
 
 
+class Spread(Fields):
+    """Of an island's log-weights that are finite."""
+
+    count: Number
+    mean: Number
+    squared_deviations: Number
+
+
+class Offspring(Fields):
+    count: Number
+    """How large the island would be after branching."""
+
+
+# After ADVANCE: the first for a dynamic radius, and the second for the rule `balance`.
+SPREAD = Round("spread", Nothing, Spread)
+COUNT_OFFSPRING = Round("count_offspring", Nothing, Offspring)
+
+
 class BranchingCentre(Centre):
     def __init__(
         self,
@@ -75,19 +95,19 @@ class BranchingCentre(Centre):
         self._action, self._rule = action, rule.of(settings)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        reports = yield self.order("advance", index, step_data)
-        self.pool(reports, estimate)
+        summaries = yield self.order(ADVANCE, index, step_data, self.state)
+        self.pool(summaries, estimate)
         settings, state, spread = self.settings, self.state, 0.0
         if isinstance(self._rule, DynamicRadius):
-            spread = _pooled_sd((yield Order("spread", index, step_data)))
+            spread = _pooled_sd((yield from self.ask(SPREAD, index, step_data)))
         radius = self._rule.radius(estimate.item(weights.ESS) / estimate.item(weights.PARTICLES), spread)
         heaviest, lightest = planning.plan_branching(
-            reports, self.scales, settings.particles, self._action, radius, state.plans
+            summaries, self.scales, settings.particles, self._action, radius, state.plans
         )
         state.exchange = True
         if settings.exchange == "balance":
-            sizes = yield Order("count_offspring", index + 1, step_data, state.plans)
-            state.routes = balance.routes_for(sizes[:, 0].astype(np.int64))
+            offspring = yield from self.ask(COUNT_OFFSPRING, index + 1, step_data, decision=CentreState(state.plans))
+            state.routes = balance.routes_for(offspring.count.astype(np.int64))
         else:
             amount = round(0.02 * settings.particles)
             state.routes = (Route(heaviest, lightest, amount=amount),) if heaviest != lightest else ()
@@ -95,8 +115,8 @@ class BranchingCentre(Centre):
                 self.totals.warnings.append(_UNEVEN_WARNING)
 
 
-def _pooled_sd(reports: Floats) -> float:
-    counts, means, squares = reports.T
+def _pooled_sd(spread: Spread) -> float:
+    counts, means, squares = spread.count, spread.mean, spread.squared_deviations
     mean = math.fsum(counts / counts.sum() * means)
     return math.sqrt(sum((squares + counts * (means - mean) ** 2).tolist()) / counts.sum())
 
@@ -111,15 +131,16 @@ class BranchingIslands(Islands):
         self._branched: set[int] = set()
         self._in_records = settings.exchange == "balance"
 
-    @verb
+    @handles(SPREAD)
     def spread(self, order: Order, parcels: Parcels) -> Report:
         store, scratch = self.store, self.thread_pool.scratch
-        return Report(self.each(lambda place: weights.spread_of(store[place][-1], scratch(store.widest).spare)))
+        return Report(
+            self.per_island(lambda place: Spread(*weights.spread_of(store[place][-1], scratch(store.widest).spare)))
+        )
 
-    @verb
+    @handles(COUNT_OFFSPRING)
     def count_offspring(self, order: Order, parcels: Parcels) -> Report:
-        """How large each island would be after branching."""
-        return Report(self.each(lambda place: self._count(order, place)), interactions=len(self.store))
+        return Report(self.per_island(lambda place: Offspring(self._count(order, place))), interactions=len(self.store))
 
     def _count(self, order: Order, place: int) -> int:
         key, scratch = self.key(place, order.step, random.SELECT), self.thread_pool.scratch(self.store.widest)

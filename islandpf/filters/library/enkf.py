@@ -17,10 +17,12 @@ from islandpf.arrays import Floats
 from islandpf.errors import InputError
 from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre
-from islandpf.filters.islands import Islands, verb
-from islandpf.filters.library.ensemble import Forecast, forecast_moments
+from islandpf.filters.fields import SEEN, STATES, Fields, Shape
+from islandpf.filters.islands import Islands, handles
+from islandpf.filters.library.ensemble import FORECAST, Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random
 from islandpf.models.program import ModelProgram
@@ -39,6 +41,22 @@ class Rotation(Inflation, frozen=True):
     """Mix each island's members by a random rotation that keeps their mean and covariance."""
 
 
+class PerturbedMoments(ForecastMoments):
+    perturbation_sum: Annotated[Floats, Shape(SEEN)]
+
+
+class Update(Fields):
+    """K and c above."""
+
+    gain: Annotated[Floats, Shape(STATES, SEEN)]
+    shift: Annotated[Floats, Shape(STATES)]
+
+
+# A step is one of the two forecasts, and then the analysis.
+PERTURBED_FORECAST = Round(FORECAST.name, Nothing, PerturbedMoments)
+ANALYSE = Round("analyse", Update, Summary)
+
+
 class EnsembleCentre(Centre):
     def __init__(self, signature: Signature, settings: Settings, perturbed: bool) -> None:
         super().__init__(signature, settings)
@@ -49,20 +67,20 @@ class EnsembleCentre(Centre):
             raise InputError(f"rotate takes islands of up to {MAX_ROTATED:,} members; use more islands")
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        reports = yield Order("forecast", index, step_data)
-        forecast = Forecast.of(reports, self.signature, step_data)
+        reports = yield from self.ask(PERTURBED_FORECAST if self._perturbed else FORECAST, index, step_data)
+        forecast = Forecast.of(reports)
         gain = forecast.gain()
         mean = forecast.mean + gain @ forecast.innovation
-        if self._perturbed:
+        if isinstance(reports, PerturbedMoments):
             # The perturbations are centred over the whole ensemble, so that they leave its mean alone.
-            drift = reports[:, reports.shape[1] - len(forecast.noise) :].sum(axis=0) / self.settings.particles
+            drift = reports.perturbation_sum.sum(axis=0) / self.settings.particles
             shift = -gain @ drift
         else:
             gain = _reduced_gain(forecast)
             shift = mean - forecast.mean - gain @ forecast.innovation
         shift = mean + float(self.settings.options["inflation"]) * (shift - mean)
-        reports = yield Order("analyse", index, gaussian.flat(step_data, gain, shift))
-        self.pool(reports, estimate, forecast.log_likelihood())
+        analysis = yield from self.ask(ANALYSE, index, step_data, Update(gain, shift))
+        self.pool(analysis.summary, estimate, forecast.log_likelihood())
 
 
 def _reduced_gain(forecast: Forecast) -> Floats:
@@ -81,11 +99,11 @@ class EnsembleIslands(Islands):
     def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
-    @verb
+    @handles(FORECAST)
     def forecast(self, order: Order, parcels: Parcels) -> Report:
         count = self.settings.particles
 
-        def report(place: int) -> Floats:
+        def report(place: int) -> ForecastMoments:
             states = self.move(place, order)
             moments, innovations = forecast_moments(self, order, states, self.store[place][-1])
             self.held[place] = innovations
@@ -93,27 +111,26 @@ class EnsembleIslands(Islands):
                 return moments
             errors = self.observation_errors(place, order, 1) * math.sqrt(count / (count - 1))
             innovations += errors
-            return gaussian.flat(moments, errors.sum(axis=1))
+            return PerturbedMoments(*msgspec.structs.astuple(moments), errors.sum(axis=1))  # type: ignore[call-arg]
 
-        return self.sending(order, self.each(report))
+        return self.counted(order, self.per_island(report))
 
-    @verb
+    @handles(ANALYSE)
     def analyse(self, order: Order, parcels: Parcels) -> Report:
-        shapes = (self.width, len(self.held[0])), (self.width, 1)
-        gain, shift, _ = gaussian.unflat(self.added(order), *shapes)
+        update = self.sent(ANALYSE, order)
         inflation, rotate = float(self.settings.options["inflation"]), self.settings.options.get("rotate")
 
-        def update(place: int) -> None:
+        def analyse(place: int) -> None:
             states = self.store[place][:-1]
-            moved = gain @ self.held.pop(place)
+            moved = update.gain @ self.held.pop(place)
             moved += states
             moved *= inflation
-            np.add(moved, shift, out=states)
+            np.add(moved, update.shift[:, None], out=states)
             if rotate:
                 _rotate(states, self.key(place, order.step, random.MOVE, 2))
 
-        self.for_each(update)
-        return self.sending(order, self.reports(order))
+        self.for_each(analyse)
+        return self.counted(order, self.summaries(order))
 
 
 class PerturbedIslands(EnsembleIslands):

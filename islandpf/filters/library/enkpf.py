@@ -5,18 +5,20 @@ this step stands for. g = 1 is the EnKF and g = 0 the particle filter. It is bis
 until the ESS lies between `tau_low` and `tau_high` of the particles.
 """
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.filters import gaussian, requirements
+from islandpf.filters.fields import SEEN, STATES, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor
-from islandpf.filters.islands import verb
-from islandpf.filters.library.ensemble import Forecast, forecast_moments
+from islandpf.filters.islands import handles
+from islandpf.filters.library.ensemble import FORECAST, Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Fraction, Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import weights
 from islandpf.models.program import ModelProgram
@@ -30,15 +32,16 @@ class Diversity(Options, frozen=True):
     tau_high: Fraction = 0.5
 
 
-class Split(NamedTuple):
+class Split(Fields):
     """The matrices for one g. With H the observation's matrix, the mixture's components have covariance Q."""
 
-    first_gain: Floats
-    kept: Floats
+    g: Number
+    first_gain: Annotated[Floats, Shape(STATES, SEEN)]
+    kept: Annotated[Floats, Shape(SEEN, SEEN)]
     """I - H K: what is left of an innovation after the first step."""
-    weighing: Floats
+    weighing: Annotated[Floats, Shape(SEEN, SEEN)]
     """H Q H' + R / (1 - g), the covariance by which that is weighed."""
-    second_gain: Floats
+    second_gain: Annotated[Floats, Shape(STATES, SEEN)]
 
     @classmethod
     def of(cls, forecast: Forecast, g: float) -> "Split":
@@ -47,7 +50,13 @@ class Split(NamedTuple):
         shared = forecast.noise @ seen_gain.T / (g or 1.0)  # Q H' = K shared.
         weighing = seen_gain @ shared + forecast.noise / (1 - g or 1.0)
         second = gaussian.gain(gain @ shared, Factor(weighing, gaussian.OBSERVATION)) * (g < 1)
-        return cls(gain, np.eye(len(seen_gain)) - seen_gain, weighing, second)
+        return cls(g, gain, np.eye(len(seen_gain)) - seen_gain, weighing, second)
+
+
+# After the forecast, the first is repeated until g is found.
+TRY_SPLIT = Round("try_split", Split, Summary)
+WEIGH = Round("weigh", Split, Summary)
+ANALYSE = Round("analyse", Split, Summary)
 
 
 class EnkpfCentre(ResamplingCentre):
@@ -58,22 +67,23 @@ class EnkpfCentre(ResamplingCentre):
         self._tau = Diversity.of(settings)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        forecast = Forecast.of((yield Order("forecast", index, step_data)), self.signature, step_data)
+        forecast = Forecast.of((yield from self.ask(FORECAST, index, step_data)))
         low, high = 0, _LEVELS if len(forecast.noise) else 0
         while low < high:
             middle = (low + high) // 2
-            split = gaussian.flat(step_data, middle / _LEVELS, *Split.of(forecast, middle / _LEVELS))
-            share = self.pooled((yield Order("try_split", index, split)))[weights.ESS] / self.settings.particles
+            trial = yield from self.ask(TRY_SPLIT, index, step_data, Split.of(forecast, middle / _LEVELS))
+            share = self.pooled(trial.summary)[weights.ESS] / self.settings.particles
             low, high = (middle + 1, high) if share < self._tau.tau_low else (low, middle)
             if self._tau.tau_low <= share <= self._tau.tau_high:
                 break
         self.figures = (high / _LEVELS,)
-        split = gaussian.flat(step_data, high / _LEVELS, *Split.of(forecast, high / _LEVELS))
-        reports = yield Order("weigh", index, split)
-        self.pool(reports, estimate)
+        split = Split.of(forecast, high / _LEVELS)
+        weighed = yield from self.ask(WEIGH, index, step_data, split)
+        self.pool(weighed.summary, estimate)
         ess = estimate[weights.ESS]
-        self.decide(index, reports)
-        self.pool((yield self.deciding("analyse", index, split)), estimate, forecast.log_likelihood())
+        self.decide(index, weighed.summary)
+        analysis = yield from self.ask(ANALYSE, index, step_data, split, self.take_decision())
+        self.pool(analysis.summary, estimate, forecast.log_likelihood())
         estimate[weights.ESS] = ess
 
 
@@ -83,50 +93,44 @@ class EnkpfIslands(ResamplingIslands):
     def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
-    def _split(self, order: Order) -> tuple[float, Split]:
-        m = len(self.observation(order)[self.seen(order)])
-        g, *matrices, _ = gaussian.unflat(self.added(order), (), (self.width, m), (m, m), (m, m), (self.width, m))
-        return float(g), Split(*matrices)
-
-    def _log_weights(self, order: Order, place: int) -> Floats:
-        g, split = self._split(order)
+    def _log_weights(self, split: Split, place: int) -> Floats:
         before: Floats = self.store[place][-1]
-        if g == 1:
+        if split.g == 1:
             return before
         return before + Factor(split.weighing, gaussian.OBSERVATION).log_density(split.kept @ self.held[place])
 
-    @verb
+    @handles(FORECAST)
     def forecast(self, order: Order, parcels: Parcels) -> Report:
-        def report(place: int) -> Floats:
+        def report(place: int) -> ForecastMoments:
             moments, self.held[place] = forecast_moments(self, order, self.move(place, order), self.store[place][-1])
             return moments
 
-        return self.sending(order, self.each(report))
+        return self.counted(order, self.per_island(report))
 
-    @verb
+    @handles(TRY_SPLIT)
     def try_split(self, order: Order, parcels: Parcels) -> Report:
-        def report(place: int) -> Floats:
-            return weights.report(self.store.padded(place)[:1], self._log_weights(order, place))
+        split = self.sent(TRY_SPLIT, order)
 
-        return self.sending(order, self.each(report))
+        def report(place: int) -> Summary:
+            return Summary(weights.report(self.store.padded(place)[:1], self._log_weights(split, place)))
 
-    @verb
+        return self.counted(order, self.per_island(report))
+
+    @handles(WEIGH)
     def weigh(self, order: Order, parcels: Parcels) -> Report:
         """The particles stay where they are until they have been resampled; their innovations follow from them."""
+        split = self.sent(WEIGH, order)
 
         def weigh(place: int) -> None:
-            self.store[place][-1] = self._log_weights(order, place)
+            self.store[place][-1] = self._log_weights(split, place)
 
         self.for_each(weigh)
-        return self.sending(order, self.reports(order))
+        return self.counted(order, self.summaries(order))
 
-    @verb
+    @handles(ANALYSE)
     def analyse(self, order: Order, parcels: Parcels) -> Report:
-        exchanged, (g, split), seen = (
-            self.settle(order, parcels),
-            self._split(order),
-            self.seen(order),
-        )
+        exchanged, split = self.settle(order, parcels), self.sent(ANALYSE, order)
+        g, seen = split.g, self.seen(order)
 
         def update(place: int) -> None:
             states = self.store[place][:-1]
@@ -139,7 +143,7 @@ class EnkpfIslands(ResamplingIslands):
 
         if g > 0:
             self.for_each(update)
-        return Report(self.reports(order), exchanged.interactions, exchanged.moved)
+        return Report(self.summaries(order), exchanged.interactions, exchanged.moved)
 
 
 ENKPF = Method(

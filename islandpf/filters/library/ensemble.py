@@ -1,23 +1,37 @@
 """What the methods that estimate a Kalman gain from their particles share: the moments of the forecast."""
 
-from typing import NamedTuple
-
-import numpy as np
+from typing import Annotated, NamedTuple
 
 from islandpf.arrays import Floats
 from islandpf.filters import gaussian
+from islandpf.filters.fields import JOINT, SEEN, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor, Moments
 from islandpf.filters.islands import Islands
 from islandpf.filters.orders import Order
-from islandpf.models.signature import Signature
+from islandpf.filters.rounds import Nothing, Round
 
 
-def forecast_moments(islands: Islands, order: Order, states: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
-    """An island's report on its forecast states and their innovations, and those innovations."""
+class ForecastMoments(Fields):
+    """The `Moments` of an island's states and innovations together, and the covariance of the observation's noise."""
+
+    log_mass: Number
+    squares: Number
+    mean: Annotated[Floats, Shape(JOINT)]
+    scatter: Annotated[Floats, Shape(JOINT, JOINT)]
+    noise: Annotated[Floats, Shape(SEEN, SEEN)]
+
+
+FORECAST = Round("forecast", Nothing, ForecastMoments)
+
+
+def forecast_moments(
+    islands: Islands, order: Order, states: Floats, log_weights: Floats
+) -> tuple[ForecastMoments, Floats]:
+    """An island's report on its forecast, and its innovations."""
     seen, functions = islands.seen(order), islands.functions
     innovations = islands.innovations(order, functions.noiseless("observation", states, order.data))[seen]
     noise = gaussian.restricted(functions.noise_cov("observation", states, order.data), seen)
-    return gaussian.flat(*Moments.of(log_weights, states, innovations), noise), innovations
+    return ForecastMoments(*Moments.of(log_weights, states, innovations), noise), innovations
 
 
 class Forecast(NamedTuple):
@@ -35,13 +49,10 @@ class Forecast(NamedTuple):
     """Of the observation's covariance, with its noise."""
 
     @classmethod
-    def of(cls, reports: Floats, signature: Signature, step_data: Floats) -> "Forecast":
-        d, m = (
-            signature.state_width,
-            signature.observed_width - int(np.count_nonzero(np.isnan(step_data[signature.observation_start :]))),
-        )
-        moments, rest = Moments.pooled(reports, d + m)
-        cov, noise = moments.cov, rest[: m * m].reshape(m, m)
+    def of(cls, reports: ForecastMoments) -> "Forecast":
+        moments = Moments(reports.log_mass, reports.squares, reports.mean, reports.scatter).pooled()
+        cov, noise = moments.cov, reports.noise[0]
+        d = len(cov) - len(noise)
         predicted = Factor(cov[d:, d:] + noise, gaussian.OBSERVATION)
         return cls(moments.mean[:d], cov[:d, :d], moments.mean[d:], -cov[:d, d:], cov[d:, d:], noise, predicted)
 

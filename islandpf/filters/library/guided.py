@@ -6,19 +6,31 @@ Godsill and Andrieu 2000). With the gain of the whole forecast it is the weighte
 Cuzol and Gengembre 2010).
 """
 
+from typing import Annotated
+
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.filters import gaussian, requirements
+from islandpf.filters.fields import SEEN, STATES, Fields, Shape
 from islandpf.filters.gaussian import Factor
-from islandpf.filters.islands import verb
-from islandpf.filters.library.ensemble import Forecast, forecast_moments
+from islandpf.filters.islands import handles
+from islandpf.filters.library.ensemble import FORECAST, Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method
 from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import ADVANCE, Round, Summary
 from islandpf.kernels import random
 from islandpf.models.structure import structure_of
+
+
+class Gain(Fields):
+    gain: Annotated[Floats, Shape(STATES, SEEN)]
+
+
+PROPOSE = Round("propose", Gain, Summary)
+"""The weighted EnKF's round after its forecast."""
 
 
 class GuidedIslands(ResamplingIslands):
@@ -45,7 +57,7 @@ class GuidedIslands(ResamplingIslands):
 
 
 class OptimalIslands(GuidedIslands):
-    @verb
+    @handles(ADVANCE)
     def advance(self, order: Order, parcels: Parcels) -> Report:
         if not structure_of(self.dynamics, state_part(order.step)).additive:
             return super().advance(order, parcels)
@@ -58,41 +70,42 @@ class OptimalIslands(GuidedIslands):
             self.store[place][-1] += predicted.log_density(innovations)
 
         self.for_each(propose)
-        return Report(self.reports(order), exchanged.interactions, exchanged.moved)
+        return Report(self.summaries(order), exchanged.interactions, exchanged.moved)
 
 
 class WeightedEnsembleCentre(ResamplingCentre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """The first row is the bootstrap filter's, since a fixed start has no density."""
         if index == 0:
-            reports = yield self.order("advance", index, step_data)
+            reports = yield from self.ask(ADVANCE, index, step_data, decision=self.state)
         else:
-            forecast = Forecast.of((yield self.order("forecast", index, step_data)), self.signature, step_data)
-            reports = yield Order("propose", index, gaussian.flat(step_data, forecast.gain()))
-        self.pool(reports, estimate)
-        self.decide(index, reports)
+            forecast = Forecast.of((yield from self.ask(FORECAST, index, step_data, decision=self.state)))
+            reports = yield from self.ask(PROPOSE, index, step_data, Gain(forecast.gain()))
+        self.pool(reports.summary, estimate)
+        self.decide(index, reports.summary)
 
 
 class WeightedEnsembleIslands(GuidedIslands):
-    @verb
+    @handles(FORECAST)
     def forecast(self, order: Order, parcels: Parcels) -> Report:
         """The gain comes from a trial forecast with draws of its own, which keeps the weights exact."""
         exchanged = self.settle(order, parcels)
 
-        def report(place: int) -> Floats:
+        def report(place: int) -> ForecastMoments:
             cloud, key = self.store[place], self.key(place, order.step, random.MOVE, 2)
             return forecast_moments(
                 self, order, self.functions.sample("transition", cloud[:-1], order.data, key), cloud[-1]
             )[0]
 
-        rows = self.each(report)
+        rows = self.per_island(report)
         return Report(rows, exchanged.interactions + rows.size, exchanged.moved)
 
-    @verb
+    @handles(PROPOSE)
     def propose(self, order: Order, parcels: Parcels) -> Report:
+        gain = self.sent(PROPOSE, order).gain
+
         def propose(place: int) -> None:
             cloud, (q, h, r) = self.store[place], self._matrices(order, place)
-            gain = self.added(order).reshape(self.width, len(h))
             kept, (drifted, innovations) = np.eye(self.width) - gain @ h, self._pull(order, place, gain, h)
             transition = Factor(q, gaussian.TRANSITION).log_density(cloud[:-1] - drifted)
             proposal = Factor(kept @ q @ kept.T + gain @ r @ gain.T, "the proposal's covariance")
@@ -103,7 +116,7 @@ class WeightedEnsembleIslands(GuidedIslands):
             cloud[-1] -= proposal.log_density(cloud[:-1] - drifted - gain @ innovations)
 
         self.for_each(propose)
-        return self.sending(order, self.reports(order))
+        return self.counted(order, self.summaries(order))
 
 
 _NEEDS = (

@@ -1,20 +1,24 @@
 """The Kalman filter (Kalman 1960), and its extension to a model that is linearised at every step.
 
-There is one island, with one column: the mean, then the covariance.
+There is one island, with one column.
 """
 
 import math
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre, not_finite_error
-from islandpf.filters.islands import Islands, verb
+from islandpf.filters.collectors import VIEW_PAST, VIEW_PREDICTION
+from islandpf.filters.fields import STATES, Fields, Number, Shape
+from islandpf.filters.islands import Islands, handles
 from islandpf.filters.method import Method
 from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import NO_STEP_DATA, Nothing, Round
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random
 from islandpf.models.functions import wrap
@@ -25,14 +29,29 @@ from islandpf.models.structure import structure_of
 _DRAWS = 1 << 16  # For the model's expectations, which have no closed form.
 
 
+class Belief(Fields):
+    """What the island's one column holds."""
+
+    mean: Annotated[Floats, Shape(STATES)]
+    cov: Annotated[Floats, Shape(STATES, STATES)]
+
+
+class Updated(Fields):
+    log_likelihood: Number
+    means_and_sds: Annotated[Floats, Shape(STATES, 2)]
+
+
+UPDATE = Round("update", Nothing, Updated)
+
+
 class KalmanCentre(Centre):
     gaussian = True
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        (report,) = yield Order("update", index, step_data)
-        estimate[:] = *report[1:], 0.0, report[0], 0.0
-        if not np.isfinite(report).all():
-            raise not_finite_error(report.item(0))
+        report = yield from self.ask(UPDATE, index, step_data)
+        estimate[:] = *report.means_and_sds.flat, 0.0, report.log_likelihood.item(), 0.0
+        if not np.isfinite(estimate).all():
+            raise not_finite_error(report.log_likelihood.item())
 
 
 class KalmanIslands(Islands):
@@ -44,8 +63,8 @@ class KalmanIslands(Islands):
         return signature.state_width * (1 + signature.state_width)
 
     def _belief(self) -> tuple[Floats, Floats]:
-        mean, cov, _ = gaussian.unflat(self.store[0][:, 0], (self.width,), (self.width, self.width))
-        return mean, cov
+        belief = Belief.unpacked(self.store[0][:-1, 0], self.sizes(NO_STEP_DATA))
+        return belief.mean, belief.cov
 
     def _linearised(self, part: Part, mean: Floats, cov: Floats, step_data: Floats) -> tuple[Floats, Floats, Floats]:
         """A part's value at the mean, its slopes there, and the covariance of its noise."""
@@ -72,7 +91,7 @@ class KalmanIslands(Islands):
         mean, slopes, noise = self._linearised(state_part(order.step), mean, cov, order.data)
         return mean, slopes @ cov @ slopes.T + noise
 
-    @verb
+    @handles(UPDATE)
     def update(self, order: Order, parcels: Parcels) -> Report:
         (mean, cov), log_likelihood = self._predict(order), 0.0
         if (seen := ~np.isnan(self.observation(order))).any():
@@ -85,14 +104,14 @@ class KalmanIslands(Islands):
             # Joseph's form, in which rounding cannot make a variance negative.
             mean, cov = mean + gain @ innovation, kept @ cov @ kept.T + gain @ noise @ gain.T
             log_likelihood = float(predicted.log_density(innovation))
-        self.store[0][:-1, 0] = gaussian.flat(mean, (cov + cov.T) / 2)
-        return Report(gaussian.flat(log_likelihood, np.column_stack([mean, np.sqrt(abs(cov.diagonal()))]))[None])
+        self.store[0][:-1, 0] = Belief(mean, (cov + cov.T) / 2).packed()
+        return Report(Updated(log_likelihood, np.column_stack([mean, np.sqrt(abs(cov.diagonal()))])).packed()[None])
 
-    @verb
+    @handles(VIEW_PAST)
     def view_past(self, order: Order, parcels: Parcels) -> Report:
         return _as_if_of_particles(*self._belief(), self.dynamics.signature.states)
 
-    @verb
+    @handles(VIEW_PREDICTION)
     def view_prediction(self, order: Order, parcels: Parcels) -> Report:
         mean, cov = self._predict(order)
         expected, slopes, noise = self._linearised("observation", mean, cov, order.data)
@@ -111,7 +130,7 @@ def _as_if_of_particles(mean: Floats, cov: Floats, variables: Sequence[Variable]
     length = np.exp(-cov.diagonal()[angular] / 2)
     means = np.r_[mean, length * np.sin(mean[angular]), length * np.cos(mean[angular])]
     spreads = np.r_[abs(cov.diagonal()), np.zeros(2 * len(angular))]
-    return Report(gaussian.flat(np.array([1.0, 0.0, 1.0, 1.0]), np.column_stack([means, spreads]))[None])
+    return Report(np.r_[1.0, 0.0, 1.0, 1.0, np.column_stack([means, spreads]).ravel()][None])
 
 
 KALMAN = Method(

@@ -19,12 +19,14 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError
 from islandpf.filters import gaussian, requirements
-from islandpf.filters.centre import Centre
+from islandpf.filters.centre import Centre, CentreState
+from islandpf.filters.fields import STATES, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor, Moments
-from islandpf.filters.islands import Islands, verb
-from islandpf.filters.library.ensemble import Forecast, forecast_moments
+from islandpf.filters.islands import Islands, handles
+from islandpf.filters.library.ensemble import Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
-from islandpf.filters.orders import EVERYWHERE, Order, Parcels, Report, Rounds, Route
+from islandpf.filters.orders import EVERYWHERE, NOTHING, Order, Parcels, Report, Rounds, Route
+from islandpf.filters.rounds import ADVANCE, Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import pairs, random
 from islandpf.models.signature import Signature
@@ -40,36 +42,65 @@ class Pilot(Options, frozen=True):
     """The size of the trial samples that fit q and choose a, as a share of the particles."""
 
 
+class Proposal(Fields):
+    """The Gaussian q."""
+
+    mean: Annotated[Floats, Shape(STATES)]
+    cov: Annotated[Floats, Shape(STATES, STATES)]
+
+
+class MixedProposal(Proposal):
+    share: Number
+
+
+class PilotMoments(Fields):
+    """The `Moments` of an island's trial sample."""
+
+    log_mass: Number
+    squares: Number
+    mean: Annotated[Floats, Shape(STATES)]
+    scatter: Annotated[Floats, Shape(STATES, STATES)]
+
+
+class SecondMoments(Fields):
+    logs: Annotated[Floats, Shape(len(_SHARES))]
+    """Of the weights, for each share that q might have."""
+
+
+GATHER = Round("gather", Nothing, ForecastMoments)
+REFIT = Round("refit", Proposal, PilotMoments)
+COMPARE = Round("compare", Proposal, SecondMoments)
+DRAW = Round("draw", MixedProposal, Summary)
+
+
 class MarginalCentre(Centre):
     columns = ("mixture_weight",)
 
     def __init__(self, signature: Signature, settings: Settings, defensive: bool) -> None:
         super().__init__(signature, settings)
         self._defensive = defensive
-        self._everywhere = tuple(Route(island, EVERYWHERE) for island in range(settings.islands))
+        self._all_to_all = CentreState(NOTHING, tuple(Route(island, EVERYWHERE) for island in range(settings.islands)))
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         share, width = 0.0, self.signature.state_width
         if index == 0:
-            reports = yield self.order("advance", index, step_data)
+            reports = yield from self.ask(ADVANCE, index, step_data, decision=self.state)
         else:
-            forecast = Forecast.of(
-                (yield Order("gather", index, step_data, routes=self._everywhere)), self.signature, step_data
-            )
+            forecast = Forecast.of((yield from self.ask(GATHER, index, step_data, decision=self._all_to_all)))
             gain = forecast.gain()
-            proposal = gaussian.flat(
-                step_data, forecast.mean + gain @ forecast.innovation, forecast.cov - gain @ forecast.cross.T
-            )
+            q = Proposal(forecast.mean + gain @ forecast.innovation, forecast.cov - gain @ forecast.cross.T)
             if len(forecast.noise):
                 # Algorithm 3.1: correct the EnKF's Gaussian by importance sampling, if that has the points to.
-                refitted, _ = Moments.pooled((yield Order("refit", index, proposal)), width)
+                pilot = yield from self.ask(REFIT, index, step_data, q)
+                refitted = Moments(pilot.log_mass, pilot.squares, pilot.mean, pilot.scatter).pooled()
                 if 0 < refitted.squares < 0.1 / (1 + width) and _is_definite(refitted.cov):
-                    proposal = gaussian.flat(step_data, refitted.mean, refitted.cov)
+                    q = Proposal(refitted.mean, refitted.cov)
                 share = 1.0
                 if self._defensive:
-                    share = float(_SHARES[gaussian.log_sum((yield Order("compare", index, proposal)), axis=0).argmin()])
-            reports = yield Order("draw", index, gaussian.flat(proposal, share))
-        self.pool(reports, estimate)
+                    second_moments = yield from self.ask(COMPARE, index, step_data, q)
+                    share = float(_SHARES[gaussian.log_sum(second_moments.logs, axis=0).argmin()])
+            reports = yield from self.ask(DRAW, index, step_data, MixedProposal(q.mean, q.cov, share))
+        self.pool(reports.summary, estimate)
         self.figures = (share,)
 
 
@@ -89,7 +120,7 @@ class MarginalIslands(Islands):
 
         return {(number, 0): drifted(self.store[place]) for place, number in enumerate(self.numbers)}
 
-    @verb
+    @handles(GATHER)
     def gather(self, order: Order, parcels: Parcels) -> Report:
         everyone = np.hstack([parcels[number, 0] for number in range(self.settings.islands)])
         self._centres, log_weights = everyone[:-1], everyone[-1] - everyone[-1].max()
@@ -100,13 +131,13 @@ class MarginalIslands(Islands):
         )
         self._mixture = pairs.Mixture(self._noise.whitened(self._centres), log_weights)
 
-        def report(place: int) -> Floats:
+        def report(place: int) -> ForecastMoments:
             size = int(self.store.sizes[place])
             return forecast_moments(
                 self, order, self._predictive(size, self.key(place, order.step, random.MOVE, 1)), np.zeros(size)
             )[0]
 
-        rows, arrived = self.each(report), len(self.store) * everyone.shape[1] - int(self.store.sizes.sum())
+        rows, arrived = self.per_island(report), len(self.store) * everyone.shape[1] - int(self.store.sizes.sum())
         return Report(rows, rows.size + arrived * len(everyone), arrived)
 
     def _predictive(self, count: int, key: int) -> Floats:
@@ -115,10 +146,10 @@ class MarginalIslands(Islands):
         return np.asarray(self._centres[:, parents] + self._noise.lower @ random.normals(key, self.width, count))
 
     def _sample(
-        self, order: Order, place: int, count: int, share: float, purpose: int
+        self, order: Order, proposal: Proposal, place: int, count: int, share: float, purpose: int
     ) -> tuple[Floats, Floats, Floats]:
         """Draws from the mixture with this share of q, their log-likelihoods, and log(q / p) at each."""
-        mean, cov, _ = gaussian.unflat(self.added(order), (self.width, 1), (self.width, self.width))
+        mean, cov = proposal.mean[:, None], proposal.cov
         from_q = round(share * count)
         states = self._predictive(count - from_q, self.key(place, order.step, random.SELECT, purpose))
         odds = np.zeros(count)
@@ -133,33 +164,38 @@ class MarginalIslands(Islands):
     def _pilot_size(self, place: int) -> int:
         return 2 * math.ceil(Pilot.of(self.settings).pilot * int(self.store.sizes[place]) / 2)
 
-    @verb
+    @handles(REFIT)
     def refit(self, order: Order, parcels: Parcels) -> Report:
-        def report(place: int) -> Floats:
-            states, fit, odds = self._sample(order, place, self._pilot_size(place), 1.0, 2)
-            return gaussian.flat(*Moments.of(fit - odds, states))
+        proposal = self.sent(REFIT, order)
 
-        return self.sending(order, self.each(report))
+        def report(place: int) -> PilotMoments:
+            states, fit, odds = self._sample(order, proposal, place, self._pilot_size(place), 1.0, 2)
+            return PilotMoments(*Moments.of(fit - odds, states))
 
-    @verb
+        return self.counted(order, self.per_island(report))
+
+    @handles(COMPARE)
     def compare(self, order: Order, parcels: Parcels) -> Report:
         """For draws with a = 1/2, the mean of w(a) w(1/2) is the second moment that the weights would have at a."""
+        proposal = self.sent(COMPARE, order)
 
-        def report(place: int) -> Floats:
-            _, fit, odds = self._sample(order, place, self._pilot_size(place), 0.5, 3)
-            return gaussian.log_sum(2 * fit - _log_mixed(odds, 0.5) - _log_mixed(odds, _SHARES[:, None]))
+        def report(place: int) -> SecondMoments:
+            _, fit, odds = self._sample(order, proposal, place, self._pilot_size(place), 0.5, 3)
+            return SecondMoments(gaussian.log_sum(2 * fit - _log_mixed(odds, 0.5) - _log_mixed(odds, _SHARES[:, None])))
 
-        return self.sending(order, self.each(report))
+        return self.counted(order, self.per_island(report))
 
-    @verb
+    @handles(DRAW)
     def draw(self, order: Order, parcels: Parcels) -> Report:
+        proposal = self.sent(DRAW, order)
+
         def draw(place: int) -> None:
-            cloud, size, share = self.store[place], int(self.store.sizes[place]), order.data.item(-1)
-            cloud[:-1], fit, odds = self._sample(order, place, size, share, 4)
+            cloud, size, share = self.store[place], int(self.store.sizes[place]), proposal.share
+            cloud[:-1], fit, odds = self._sample(order, proposal, place, size, share, 4)
             cloud[-1] = fit - _log_mixed(odds, round(share * size) / size)
 
         self.for_each(draw)
-        return self.sending(order, self.reports(order))
+        return self.counted(order, self.summaries(order))
 
 
 def _log_mixed(odds: Floats, share: Floats | float) -> Floats:

@@ -14,6 +14,7 @@ from islandpf.filters.islands import Islands
 from islandpf.filters.library import jitter
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Rounds, Route
+from islandpf.filters.rounds import ADVANCE
 from islandpf.filters.settings import Settings
 from islandpf.kernels import planning, random, resampling, selection
 from islandpf.kernels.resampling import Scratch
@@ -43,21 +44,21 @@ class ResamplingCentre(Centre):
         self._sources = np.zeros(settings.islands, np.int64)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        reports = yield self.order("advance", index, step_data)
-        self.pool(reports, estimate)
-        self.decide(index, reports)
+        summaries = yield self.order(ADVANCE, index, step_data, self.state)
+        self.pool(summaries, estimate)
+        self.decide(index, summaries)
 
-    def decide(self, index: int, reports: Floats) -> None:
-        """Put in `state` how the islands that gave these reports, just pooled, are to be resampled."""
+    def decide(self, index: int, summaries: Floats) -> None:
+        """Put in `state` how the islands that gave these summaries, just pooled, are to be resampled."""
         settings, state, rule, scales = self.settings, self.state, self.settings.exchange, self.scales
         particles, below, scheme = settings.particles, self._below, self._scheme
         state.routes, state.exchange = (), rule in ("always", "epsilon")
         if not state.exchange:
-            ess = planning.plan_apart(reports, scales, particles, below, scheme, state.plans)
+            ess = planning.plan_apart(summaries, scales, particles, below, scheme, state.plans)
             state.exchange = rule == "ess" and 2 * ess < settings.islands
         if state.exchange:
             planning.plan_exchange(
-                reports, scales, particles, below, scheme, rule == "epsilon", settings.seed, index,
+                summaries, scales, particles, below, scheme, rule == "epsilon", settings.seed, index,
                 self._scratch, self._shares, state.plans, self._sources,
             )  # fmt: skip
             sources = enumerate(self._sources.tolist())

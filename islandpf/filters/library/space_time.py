@@ -17,10 +17,11 @@ import numpy as np
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import constant, read
 from islandpf.filters import recipes, requirements
-from islandpf.filters.islands import verb
+from islandpf.filters.islands import handles
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report
+from islandpf.filters.rounds import ADVANCE
 from islandpf.filters.settings import Settings
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import ModelProgram
@@ -68,7 +69,7 @@ class SpaceTimeIslands(ResamplingIslands):
             for part in ("initial", "transition")
         )
 
-    @verb
+    @handles(ADVANCE)
     def advance(self, order: Order, parcels: Parcels) -> Report:
         plans, interactions, moved = self.unpack(order, parcels)
         for stage in range(math.ceil(self.width / Stride.of(self.settings).stride)):

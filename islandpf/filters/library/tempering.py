@@ -15,11 +15,13 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra
 from islandpf.filters import gaussian, recipes, requirements
-from islandpf.filters.islands import verb
+from islandpf.filters.fields import ANY, STATES, STEP, Fields, Number, Shape
+from islandpf.filters.islands import handles
 from islandpf.filters.library.moves import Mover
 from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.rounds import Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random, weights
 from islandpf.models.dynamics import Dynamics
@@ -46,6 +48,46 @@ class Stages(Moves, frozen=True):
     """The share of the ESS that is to survive a stage."""
 
 
+class Variances(Fields):
+    variances: Annotated[Floats, Shape(STATES)]
+
+
+class Power(Fields):
+    """By which the likelihood's power is to grow, or at the most may."""
+
+    increment: Number
+
+
+class TrialWeights(Fields):
+    """Logarithms of sums over an island, with g the factor that each of the `_STRIDES` would bring."""
+
+    weight: Number
+    weight_alive: Number
+    """Of the particles whose likelihood is not zero."""
+    weighted_g: Annotated[Floats, Shape(len(_STRIDES))]
+    weighted_g_squared: Annotated[Floats, Shape(len(_STRIDES))]
+
+
+class Stage(Fields):
+    number: Number
+    power: Number
+    step_sizes: Annotated[Floats, Shape(STATES)]
+    window: Annotated[Floats, Shape(ANY, STEP)]
+    """The data of the steps whose states move, the newest first."""
+
+
+class Moved(Summary):
+    accepted: Annotated[Floats, Shape(STATES)]
+    tried: Number
+
+
+# The last three are repeated for each stage; resample-move does without the first of them.
+FORECAST = Round("forecast", Nothing, Variances)
+TRY_STRIDES = Round("foresee", Power, TrialWeights)
+WEIGH = Round("weigh", Power, Summary)
+REJUVENATE = Round("rejuvenate", Stage, Moved)
+
+
 class TemperingCentre(ResamplingCentre):
     def __init__(self, signature: Signature, settings: Settings, staged: bool) -> None:
         super().__init__(signature, settings, below=1.0)
@@ -61,36 +103,36 @@ class TemperingCentre(ResamplingCentre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         own, width = self.state.own, self.signature.state_width
         own["givens"] = np.vstack([step_data, own["givens"]])[: self._options.window]
-        forecast = yield Order("forecast", index, step_data)
-        spreads = np.sqrt(forecast[:, :width].mean(axis=0))
+        forecast = yield from self.ask(FORECAST, index, step_data)
+        spreads = np.sqrt(forecast.variances.mean(axis=0))
         power, log_likelihood, ess, rates = 0.0, 0.0, math.inf, list[float]()
         while power < 1:
             stride = 1.0
             if self._staged and len(rates) + 1 < MAX_STAGES:
-                stride = self._stride((yield Order("foresee", index, gaussian.flat(step_data, 1 - power))))
+                stride = self._stride((yield from self.ask(TRY_STRIDES, index, step_data, Power(1 - power))))
             reached = 1.0 if stride == 1 else power + stride * (1 - power)
-            reports = yield Order("weigh", index, gaussian.flat(step_data, reached - power))
-            self.pool(reports, estimate)
+            weighed = yield from self.ask(WEIGH, index, step_data, Power(reached - power))
+            self.pool(weighed.summary, estimate)
             power, ess = reached, min(ess, estimate[weights.ESS])
             log_likelihood += estimate[weights.LOG_LIKELIHOOD]
-            self.decide(index * MAX_STAGES + len(rates), reports)
-            numbers = gaussian.flat(step_data, len(rates), power, own["steps"] * spreads, own["givens"])
-            moved = yield self.deciding("rejuvenate", index, numbers)
-            *accepted, tried = moved[:, -1 - width :].sum(axis=0)
-            rate = np.array(accepted) / tried if tried else np.full(width, self._target)
+            self.decide(index * MAX_STAGES + len(rates), weighed.summary)
+            stage = Stage(len(rates), power, own["steps"] * spreads, own["givens"])
+            moved = yield from self.ask(REJUVENATE, index, step_data, stage, self.take_decision())
+            tried = moved.tried.sum()
+            rate = moved.accepted.sum(axis=0) / tried if tried else np.full(width, self._target)
             own["steps"] = np.clip(own["steps"] * np.exp(2 * (rate - self._target)), 1e-8, 1e3)
             rates.append(float(rate.mean()) * bool(tried))
-        self.pool(moved[:, : -1 - width].copy(), estimate, log_likelihood)
+        self.pool(moved.summary, estimate, log_likelihood)
         estimate[weights.ESS] = ess
         self.figures = (sum(rates) / len(rates), len(rates))[: len(self.columns)]
 
-    def _stride(self, reports: Floats) -> float:
+    def _stride(self, trial: TrialWeights) -> float:
         """The longest whose conditional ESS is enough (Zhou, Johansen and Aston 2016)."""
-        mass, alive, firsts, seconds = np.split(gaussian.log_sum(reports, axis=0), [1, 2, 2 + len(_STRIDES)])
-        if alive[0] == -math.inf:
+        mass, alive, firsts, seconds = (gaussian.log_sum(logs, axis=0) for logs in msgspec.structs.astuple(trial))
+        if alive == -math.inf:
             return 1.0
         # Particles of zero likelihood are lost at any stride, so they do not count against it.
-        enough = 2 * firsts - seconds - min(mass[0], alive[0]) >= math.log(self._options.ess)
+        enough = 2 * firsts - seconds - min(mass, alive) >= math.log(self._options.ess)
         return float(_STRIDES[enough.argmax() if enough.any() else -1])
 
 
@@ -119,52 +161,57 @@ class TemperingIslands(ResamplingIslands):
     def _fit(self, order: Order, place: int) -> Floats:
         return self.functions.log_likelihood(self.store[place][: self.width], order.data)
 
-    @verb
+    @handles(FORECAST)
     def forecast(self, order: Order, parcels: Parcels) -> Report:
         """Move without weighing, and report the variances that the step sizes are scaled by."""
         reports = self.sweep(order, self.no_plans, self.programs[order.step > 0])
         variances = reports[:, weights.MOMENTS + 1 :: 2] / np.maximum(reports[:, [weights.MASS]], 1e-300)
-        return self.sending(order, np.ascontiguousarray(variances))
+        return self.counted(order, self.per_island(lambda place: Variances(variances[place])))
 
-    @verb
-    def foresee(self, order: Order, parcels: Parcels) -> Report:
-        def report(place: int) -> Floats:
+    @handles(TRY_STRIDES)
+    def try_strides(self, order: Order, parcels: Parcels) -> Report:
+        remaining = self.sent(TRY_STRIDES, order).increment
+
+        def report(place: int) -> TrialWeights:
             before, fit = self.store[place][-1], self._fit(order, place)
-            gains = order.data.item(-1) * _STRIDES[:, None] * fit
+            gains = remaining * _STRIDES[:, None] * fit
             totals = gaussian.log_sum(before), gaussian.log_sum(before[fit > -math.inf])
-            return gaussian.flat(*totals, gaussian.log_sum(before + gains), gaussian.log_sum(before + 2 * gains))
+            return TrialWeights(*totals, gaussian.log_sum(before + gains), gaussian.log_sum(before + 2 * gains))
 
-        return self.sending(order, self.each(report))
+        return self.counted(order, self.per_island(report))
 
-    @verb
+    @handles(WEIGH)
     def weigh(self, order: Order, parcels: Parcels) -> Report:
+        increment = self.sent(WEIGH, order).increment
+
         def weigh(place: int) -> None:
-            self.store[place][-1] += order.data.item(-1) * self._fit(order, place)
+            self.store[place][-1] += increment * self._fit(order, place)
 
         self.for_each(weigh)
-        return Report(self.reports(order))
+        return Report(self.summaries(order))
 
-    @verb
+    @handles(REJUVENATE)
     def rejuvenate(self, order: Order, parcels: Parcels) -> Report:
-        stage, power, steps, rest = gaussian.unflat(self.added(order), (), (), (self.width,))
-        step_table, purpose = rest.reshape(-1, self.dynamics.signature.step_width), 1 + int(stage)
+        stage = self.sent(REJUVENATE, order)
+        purpose = 1 + int(stage.number)
         plans, interactions, moved = self.unpack(order, parcels)
         self.sweep(order, plans, None, purpose)
 
-        def rejuvenate(place: int) -> Floats:
+        def rejuvenate(place: int) -> tuple[Floats, int]:
             cloud, key = self.store[place], self.key(place, order.step, random.MOVE, purpose)
             path = cloud[:-1].reshape(-1, self.width, cloud.shape[1]).copy()
-            counts = [
-                gaussian.flat(
-                    *self._mover.sweep(path, step_table, float(power), steps, random.stream_key(key, 0, 0, sweep))
+            sweeps = [
+                self._mover.sweep(
+                    path, stage.window, stage.power, stage.step_sizes, random.stream_key(key, 0, 0, sweep)
                 )
                 for sweep in range(int(self.settings.options["moves"]))
             ]
             cloud[:-1] = path.reshape(-1, cloud.shape[1])
-            return np.asarray(np.sum(counts, axis=0))
+            return np.sum([accepted for accepted, _ in sweeps], axis=0), sum(tried for _, tried in sweeps)
 
-        counts = self.each(rejuvenate)
-        return Report(np.hstack([self.reports(order), counts]), interactions + counts.size, moved)
+        counts, summaries = self.for_each(rejuvenate), self.summaries(order)
+        rows = self.per_island(lambda place: Moved(summaries[place], *counts[place]))
+        return Report(rows, interactions + rows.size - summaries.size, moved)
 
 
 def _method(options: type[Moves], summary: str) -> Method:
