@@ -25,6 +25,7 @@ class Distribution(ABC):
 
     scales: ClassVar[tuple[str, ...]] = ()
     """The arguments that may not be negative."""
+    discrete: ClassVar[bool] = False
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -278,6 +279,7 @@ class Poisson(Distribution):
 
     rate: Any
     scales = ("rate",)
+    discrete = True
 
     def sample(self) -> Any:
         return apply("poisson", self.rate, self._draw("uniform"))
@@ -293,6 +295,7 @@ class Binomial(Distribution):
     n: Any
     p: Any
     scales = ("n", "p")
+    discrete = True
 
     def guarded(self) -> Self:
         return type(self)(self.n, np.where(_is_count(self.n) & (self.p >= 0) & (self.p <= 1), self.p, math.nan))
@@ -312,6 +315,7 @@ class Categorical(Distribution):
 
     probs: Any
     scales = ("probs",)
+    discrete = True
 
     @property
     def dims(self) -> Shape:

@@ -20,7 +20,6 @@ from islandpf.models.signature import Part, width_of
 from islandpf.models.tracing import TRIAL_PARTICLES
 
 _GAUSSIAN = (laws.Normal, laws.MvNormal, laws.Exactly)
-_DISCRETE = (laws.Poisson, laws.Binomial, laws.Categorical)
 
 
 def unwrapped_sample(stated: Sequence[laws.Distribution]) -> Any:
@@ -83,7 +82,7 @@ def _study(dynamics: Dynamics, part: Part) -> Structure:
         linear=linear,
         time_invariant=time_invariant,
         density=not (draws or any(isinstance(law, laws.Exactly) for law in stated)),
-        continuous=not counts and not any(isinstance(law, _DISCRETE) for law in stated),
+        continuous=not counts and not any(law.discrete for law in stated),
         independent=not (draws or any(isinstance(law, laws.MvNormal) for law in stated)),
     )
 
