@@ -14,7 +14,8 @@ import psutil
 import islandpf as ipf
 from benchmarks.harness import ROOT, table
 from islandpf.tables import observations
-from islandpf.tables.table import ModelColumns, Reading
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import ModelColumns
 from tests.support.processes import Site
 
 

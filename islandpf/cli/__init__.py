@@ -11,7 +11,7 @@ import typer
 
 from islandpf import __version__
 from islandpf.cli import catalogue, comparing, filtering, fitting, serving
-from islandpf.cli.options import spread
+from islandpf.cli.flags import spread
 from islandpf.errors import Error
 
 app = typer.Typer(

@@ -9,7 +9,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from islandpf.cli.options import WhereOptions, values
+from islandpf.cli.flags import values
+from islandpf.cli.options import WhereOptions
 
 
 def models() -> None:
@@ -66,7 +67,7 @@ def reproduce(
     from islandpf.errors import unknown
     from islandpf.experiments import EXPERIMENTS
     from islandpf.experiments.runner import Runner
-    from islandpf.filters.registry import whole
+    from islandpf.keywords import whole
 
     if name is None:
         display.table(

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from islandpf.cli.options import Data, MethodOptions, Out, Plot, ReadingOptions, WhereOptions, values
+from islandpf import defaults
+from islandpf.cli.flags import values
+from islandpf.cli.options import Data, MethodSettings, Out, Plot, ReadingOptions, WhereOptions
 
 if TYPE_CHECKING:
     from islandpf.client.comparison import Comparison
@@ -19,12 +21,14 @@ def compare(
     models: Annotated[
         list[str], Option("--model", metavar="'NAME [P=V ...]'", help="A model and its own parameters; repeat it.")
     ],
-    how: MethodOptions,
+    how: MethodSettings,
     reading: ReadingOptions,
     where: WhereOptions,
     param: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A parameter of every model.")] = None,
     grid: Annotated[list[str] | None, Option(metavar="NAME=A,B,C", help="Values to try; may be repeated.")] = None,
-    replicates: Annotated[int, Option(metavar="R", help="Filters for each model, to measure the noise.")] = 8,
+    replicates: Annotated[
+        int, Option(metavar="R", help="Filters for each model, to measure the noise.")
+    ] = defaults.REPLICATES,
     out: Out = None,
     summary: Annotated[Path | None, Option(metavar="FILE", help="Write the final figures as JSON.")] = None,
     plot: Plot = None,
@@ -45,11 +49,11 @@ def compare(
     axes = {name: v if isinstance(v, list) else [v] for name, v in values(grid, "--grid").items()}
     named = candidates(dict(zip(models, loaded, strict=True)), axes)
     with contextlib.ExitStack() as stack:
-        settings = stack.enter_context(where.settings()) | how.settings()
+        settings = stack.enter_context(where.settings()) | how
         settings |= {"time_unit": reading.time_unit}
         stack.enter_context(on_workers(settings.pop("workers"), loaded, settings))
         running = stack.enter_context(contextlib.closing(ComparisonRun(named, replicates, **settings)))
-        source = stack.enter_context(observations.read(data, running.wanted, reading.reading()))
+        source = stack.enter_context(observations.read(data, running.wanted, reading))
         # On a terminal the ranking says more than a row for each observation would.
         wanted = out is not None or not sys.stdout.isatty() or data == "-"
         rows = stack.enter_context(display.rows_to(out, None, ["time", *running.columns])) if wanted else None

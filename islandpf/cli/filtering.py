@@ -4,10 +4,12 @@ from typing import Annotated
 
 from typer import Option
 
+from islandpf import defaults
+from islandpf.cli.flags import values
 from islandpf.cli.options import (
     ClusterOptions,
     Data,
-    MethodOptions,
+    FilterSettings,
     ModelOptions,
     Out,
     OutputOptions,
@@ -15,58 +17,59 @@ from islandpf.cli.options import (
     Seed,
     Threads,
     Workers,
-    values,
 )
 
 
 def run(
     data: Data,
     which: ModelOptions,
-    how: MethodOptions,
+    settings: FilterSettings,
     reading: ReadingOptions,
     output: OutputOptions,
     threads: Threads = None,
     workers: Workers = None,
 ) -> None:
     """Filter observations on this machine."""
-    from islandpf.cli.streaming import check_outputs, stream_through
+    from islandpf.cli.streaming import check_run, stream_through
     from islandpf.client.filter import Filter
     from islandpf.client.series import on_workers
-    from islandpf.filters.registry import configure
 
-    check_outputs(data, *output.files, plot=output.plot)
-    model, settings = which.load(), how.settings() | output.settings()
-    configure(**settings)  # Before any process is started.
+    check_run(data, output, settings)
+    model = which.load()
     settings |= {"threads": threads, "time_unit": reading.time_unit}
     with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
-        stream_through(stream, data, reading.reading(), output)
+        stream_through(stream, data, reading, output)
 
 
 def submit(
     data: Data,
     which: ModelOptions,
     where: ClusterOptions,
-    how: MethodOptions,
+    settings: FilterSettings,
     reading: ReadingOptions,
     output: OutputOptions,
     stream: Annotated[str | None, Option(metavar="NAME", help="Keep the stream, or go on with it.")] = None,
     resume: Annotated[bool, Option("--resume", help="DATA starts with the rows that the stream has.")] = False,
-    min_workers: Annotated[int, Option(metavar="N", help="Wait for this many workers before starting.")] = 1,
-    patience: Annotated[float, Option(metavar="SECONDS", min=1, help="How long to wait for a lost coordinator.")] = 600,
+    min_workers: Annotated[
+        int, Option(metavar="N", help="Wait for this many workers before starting.")
+    ] = defaults.MIN_WORKERS,
+    patience: Annotated[
+        float, Option(metavar="SECONDS", min=1, help="How long to wait for a lost coordinator.")
+    ] = defaults.PATIENCE,
     threads: Annotated[int | None, Option(metavar="N", help="Has no effect: each worker has its own.")] = None,
 ) -> None:
     """Filter observations on a cluster."""
-    from islandpf.cli.streaming import check_outputs, stream_through
+    from islandpf.cli.streaming import check_run, stream_through
     from islandpf.client.filter import Filter
 
-    check_outputs(data, *output.files, plot=output.plot)
-    model, settings = which.load(), how.settings() | output.settings()
+    check_run(data, output, settings)
+    model = which.load()
     settings |= {"time_unit": reading.time_unit}
     with (
         where.connect(patience) as cluster,
         Filter(model, cluster=cluster, stream=stream, resume=resume, min_workers=min_workers, **settings) as running,
     ):
-        stream_through(running, data, reading.reading(), output)
+        stream_through(running, data, reading, output)
 
 
 def simulate(

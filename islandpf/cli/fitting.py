@@ -6,20 +6,24 @@ from typing import Annotated
 
 from typer import Option
 
-from islandpf.cli.options import Data, MethodOptions, ModelOptions, ReadingOptions, WhereOptions, pairs
+from islandpf import defaults
+from islandpf.cli.flags import pairs
+from islandpf.cli.options import Data, MethodSettings, ModelOptions, ReadingOptions, WhereOptions
 
 
 def fit(
     data: Data,
     which: ModelOptions,
-    how: MethodOptions,
+    how: MethodSettings,
     reading: ReadingOptions,
     where: WhereOptions,
     prior: Annotated[list[str] | None, Option(metavar="NAME=LAW", help="Such as 'sigma=LogNormal(0,1)'.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW,HIGH", help="Alone, they mean a flat prior.")] = None,
-    draws: Annotated[int, Option(metavar="N", help="Kept from each chain.")] = 2000,
-    burn_in: Annotated[int, Option(metavar="N", help="Steps before those, in which the proposal adapts.")] = 500,
-    chains: Annotated[int, Option(metavar="N", help="Run side by side.")] = 4,
+    draws: Annotated[int, Option(metavar="N", help="Kept from each chain.")] = defaults.DRAWS,
+    burn_in: Annotated[
+        int, Option(metavar="N", help="Steps before those, in which the proposal adapts.")
+    ] = defaults.BURN_IN,
+    chains: Annotated[int, Option(metavar="N", help="Run side by side.")] = defaults.CHAINS,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the draws as .json, .npz or .csv.")] = None,
     summary: Annotated[Path | None, Option(metavar="FILE", help="Write the table as JSON.")] = None,
 ) -> None:
@@ -29,8 +33,8 @@ def fit(
     from islandpf.client import fitting
 
     check_outputs(data, out, summary)
-    read = dataclasses.asdict(reading.reading())
-    settings = how.settings() | {name: read.pop(name) for name in ("columns", "time", "time_unit")}
+    read = dataclasses.asdict(reading)
+    settings = how | {name: read.pop(name) for name in ("columns", "time", "time_unit")}
     limits = {
         name: [end.strip() or None for end in text.split(",")] for name, text in pairs(bounds, "--bounds").items()
     }

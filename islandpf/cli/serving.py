@@ -11,7 +11,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from islandpf.cli.options import DEFAULT_ADDRESS, ClusterOptions, KeyFile, Out, Threads
+from islandpf import defaults
+from islandpf.cli.options import ClusterOptions, KeyFile, Out, Threads
 
 log = logging.getLogger("islandpf")
 
@@ -32,11 +33,13 @@ def _hold_lifeline() -> None:
 
 
 def coordinator(
-    bind: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = DEFAULT_ADDRESS,
+    bind: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = defaults.ADDRESS,
     state: Annotated[Path | None, Option(metavar="DIR", help="Keep streams here, to survive a restart.")] = None,
     key: KeyFile = None,
     insecure: Insecure = False,
-    timeout: Annotated[float, Option(metavar="SECONDS", help="Give up a worker that is silent this long.")] = 10.0,
+    timeout: Annotated[
+        float, Option(metavar="SECONDS", help="Give up a worker that is silent this long.")
+    ] = defaults.TIMEOUT,
     lifeline: Lifeline = False,
 ) -> None:
     """Keep streams, and run them on the workers that join."""
@@ -55,7 +58,7 @@ def coordinator(
 
 
 def worker(
-    address: Annotated[str, Argument(envvar="ISLANDPF_TO", help="The coordinator.")] = DEFAULT_ADDRESS,
+    address: Annotated[str, Argument(envvar="ISLANDPF_TO", help="The coordinator.")] = defaults.ADDRESS,
     threads: Threads = None,
     key: KeyFile = None,
     models: Annotated[list[Path] | None, Option(metavar="FILE", help="Models that cannot be traced.")] = None,

@@ -14,10 +14,11 @@ from islandpf.cli.options import OutputOptions
 from islandpf.client.filter import Filter
 from islandpf.client.result import Block, Particles
 from islandpf.errors import InputError
+from islandpf.filters.registry import configure
 from islandpf.models.signature import components
 from islandpf.tables import file_formats, observations
 from islandpf.tables.conversion import BATCH
-from islandpf.tables.table import Reading
+from islandpf.tables.reading import Reading
 
 log = logging.getLogger("islandpf")
 
@@ -34,6 +35,14 @@ def check_outputs(data: str, *outputs: Path | None, plot: Path | None = None) ->
         from islandpf.plots import panels
 
         panels.check(plot)
+
+
+def check_run(data: str, output: OutputOptions, settings: dict[str, Any]) -> None:
+    """The same for all that `run` and `submit` are asked for, before any process is started."""
+    check_outputs(data, *output.files, plot=output.plot)
+    if output.smoothed and not settings["lag"]:
+        raise InputError("--smoothed needs a lag; give one with --lag")
+    configure(**settings)
 
 
 def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:

@@ -6,14 +6,15 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Self
 
+from islandpf import defaults
 from islandpf.client.result import Block, Result
+from islandpf.keywords import takes
 from islandpf.models.model import INPUTS
 from islandpf.models.signature import components
-from islandpf.protocol import addresses
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.keys import Key
-from islandpf.protocol.link import PATIENCE, Link
+from islandpf.protocol.link import Link
 from islandpf.protocol.network import Network
 
 KeyFile = str | os.PathLike[str] | Key | None
@@ -26,7 +27,7 @@ def read_key(key: KeyFile) -> Key | None:
 class Cluster:
     """Made by `connect`, `local_cluster` or `dask_cluster`. Filters on it may run in threads of their own."""
 
-    def __init__(self, address: str, key: KeyFile = None, patience: float = PATIENCE) -> None:
+    def __init__(self, address: str, key: KeyFile = None, patience: float = defaults.PATIENCE) -> None:
         self._address, self._patience = Address.parse(address), patience
         self.address = str(self._address)
         self.cleanup = contextlib.ExitStack()
@@ -86,7 +87,8 @@ class Cluster:
         self.close()
 
 
-def connect(address: str = addresses.DEFAULT, key: KeyFile = None, patience: float = PATIENCE) -> Cluster:
+@takes()
+def connect(address: str = defaults.ADDRESS, key: KeyFile = None, patience: float = defaults.PATIENCE) -> Cluster:
     """The cluster whose coordinator is at an address. If that is later lost, wait `patience` seconds for it."""
     cluster = Cluster(address, key, patience)
     try:

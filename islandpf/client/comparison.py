@@ -8,18 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from islandpf import machine
+from islandpf import defaults, machine
 from islandpf.arrays import Floats
 from islandpf.client.filter import Filter, as_model
 from islandpf.client.result import Block, Result, drawable
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError, ModelError
-from islandpf.filters.registry import caution_about_evidence, whole, whole_seed
+from islandpf.filters.registry import caution_about_evidence
+from islandpf.filters.settings import seed_or_fresh
 from islandpf.inference.evidence import Evidence
 from islandpf.kernels import random
+from islandpf.keywords import takes, whole
 from islandpf.models.model import Model
 from islandpf.tables import observations
-from islandpf.tables.table import Batch, Reading
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Batch
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -67,8 +70,8 @@ def _name(model: Model, others: Sequence[Model]) -> str:
 class ComparisonRun:
     """Independent replicates of a filter for each model, fed together."""
 
-    def __init__(self, models: Mapping[str, Model], replicates: int, **settings: Any) -> None:
-        self.names, self.seed = list(models), whole_seed(settings.pop("seed", None))
+    def __init__(self, models: Mapping[str, Model], replicates: int, quiet: bool = False, **settings: Any) -> None:
+        self.names, self.seed = list(models), seed_or_fresh("seed", settings.pop("seed", None))
         self._replicates = whole("replicates", replicates, 2, max(MAX_FILTERS // len(models), 2))
         threads = (
             32 if settings.get("cluster") else whole("threads", settings.get("threads") or machine.cores(), 1, 1024)
@@ -79,7 +82,7 @@ class ComparisonRun:
                 settings.update(
                     seed=random.stream_key(self.seed, number, replicate, random.SIMULATE) % 2**63, threads=1
                 )
-                self._filters.append(stack.enter_context(Filter(model, quiet=replicate > 0, **settings)))
+                self._filters.append(stack.enter_context(Filter(model, quiet=quiet or replicate > 0, **settings)))
             self._threads = stack.enter_context(ThreadPoolExecutor(threads))
             self.wanted, self.leaders = self._filters[0].wanted, self._filters[:: self._replicates]
             for stream in self.leaders:
@@ -167,12 +170,13 @@ class Comparison:
         return f"Comparison(best={self.best!r}, probability={self.probability})"
 
 
+@takes(Filter.__init__)
 def compare(
     models: Models,
     data: Any,
     *,
     grid: Mapping[str, Iterable[Any]] | None = None,
-    replicates: int = 8,
+    replicates: int = defaults.REPLICATES,
     columns: Sequence[str] | str | None = None,
     time: Any = None,
     time_unit: str = Reading.time_unit,

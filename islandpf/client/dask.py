@@ -10,6 +10,7 @@ from islandpf import machine
 from islandpf.client.cluster import Cluster, KeyFile, read_key
 from islandpf.client.launch import ChildProcess, ModelFiles, free_address, start_worker, starting
 from islandpf.errors import ClusterError, InputError
+from islandpf.keywords import takes
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.keys import Key
 
@@ -47,6 +48,7 @@ def _registered(client: Any, launcher: _WorkerLauncher, name: str) -> Iterator[N
             client.unregister_worker_plugin(name)
 
 
+@takes()
 def dask_cluster(client: Any, coordinator: str | None = None, key: KeyFile = None, models: ModelFiles = ()) -> Cluster:
     """One worker on each of a Dask client's workers, until the cluster is closed.
 

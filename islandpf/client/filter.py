@@ -8,13 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from islandpf import defaults
 from islandpf.client.cluster import Cluster
 from islandpf.client.local import Backend, Local
 from islandpf.client.remote import Remote
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.errors import Error, InputError, unknown
-from islandpf.filters.clock import MAX_FORECAST
-from islandpf.filters.registry import METHODS, check_applies, configure, whole
+from islandpf.filters.registry import METHODS, check_applies, configure
+from islandpf.filters.settings import MAX_FORECAST, Settings
+from islandpf.keywords import takes, whole
 from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import load_model
 from islandpf.models.model import DT, INPUTS, TIME, Model, Named
@@ -23,7 +25,8 @@ from islandpf.models.tracing import trace
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Traffic
 from islandpf.tables import observations, times
-from islandpf.tables.table import Batch, ModelColumns, Reading
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Batch, ModelColumns
 
 log = logging.getLogger("islandpf")
 
@@ -38,24 +41,15 @@ def as_model(model: Model | type[Model] | str) -> Model:
 class Filter:
     """A filter in this process or, given a `cluster`, on its workers. The output is the same.
 
-    `particles` counts those of all the islands. Without a `seed`, one is drawn. A `stream` name lets the
-    filter outlive this object, to be continued or read later. `docs/python.md` describes the rest.
+    The `settings` are the fields of `filters.settings.Settings`, such as `method`, `particles` and `seed`. A `stream`
+    name lets the filter outlive this object, to be continued or read later. `docs/python.md` describes the rest.
     """
 
+    @takes(Settings)
     def __init__(
         self,
         model: Model | type[Model] | str,
         *,
-        method: str = "systematic",
-        options: Mapping[str, Any] | None = None,
-        particles: int | None = None,
-        islands: int | None = None,
-        resample_below: float = 0.5,
-        exchange: str | None = None,
-        seed: int | None = None,
-        quantiles: Sequence[float] = (),
-        predict: bool = False,
-        lag: int = 0,
         expectations: Mapping[str, Callable[[Named], Any]] | None = None,
         time_unit: str = Reading.time_unit,
         quiet: bool = False,
@@ -63,25 +57,23 @@ class Filter:
         cluster: Cluster | None = None,
         stream: str | None = None,
         resume: bool = False,
-        min_workers: int = 1,
+        min_workers: int = defaults.MIN_WORKERS,
+        **settings: Any,
     ) -> None:
-        settings = configure(
-            method=method, options=options, particles=particles, islands=islands, resample_below=resample_below,
-            exchange=exchange, seed=seed, quantiles=quantiles, predict=predict, lag=lag,
-        )  # fmt: skip
+        chosen = configure(**settings)
         times.unit_in_seconds(time_unit)
         self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
         dynamics, untraceable = trace(self.model)
-        check_applies(dynamics, settings)
+        check_applies(dynamics, chosen)
         if untraceable is not None and type(self.model) not in BUILT_IN.values():
             self._warn("%s runs on the slower NumPy path, because %s", type(self.model).__name__, untraceable)
             if expectations and cluster is not None:
                 raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
-        job = Job.of(self.model, dynamics, settings)
+        job = Job.of(self.model, dynamics, chosen)
         if cluster is not None:
             self._backend: Backend = Remote(
-                job, cluster, stream, seed is None, whole("min-workers", min_workers, 1, 4096), resume
+                job, cluster, stream, settings.get("seed") is None, whole("min-workers", min_workers, 1, 4096), resume
             )
         elif stream is not None:
             raise InputError("a stream with a name lives on a coordinator; pass a cluster too")

@@ -14,20 +14,24 @@ from typing import Any
 
 import numpy as np
 
-from islandpf import machine, output_files
+from islandpf import defaults, machine, output_files
+from islandpf.client.cluster import Cluster
 from islandpf.client.filter import as_model
 from islandpf.client.likelihood import FilterLikelihood
 from islandpf.client.series import describe, on_workers
-from islandpf.filters.registry import METHODS, caution_about_evidence, check_applies, configure, whole
+from islandpf.filters.registry import METHODS, caution_about_evidence, check_applies, configure
+from islandpf.filters.settings import Settings
 from islandpf.inference import diagnostics
 from islandpf.inference.pmmh import State
 from islandpf.inference.priors import parameters
 from islandpf.inference.sampler import FEWEST_PARTICLES, Sampler
+from islandpf.keywords import takes, whole
 from islandpf.models.model import Model
 from islandpf.models.signature import components
 from islandpf.models.tracing import trace
 from islandpf.tables import observations, writer
-from islandpf.tables.table import ModelColumns, Reading
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import ModelColumns
 
 log = logging.getLogger("islandpf")
 
@@ -82,21 +86,24 @@ class Fit:
         return f"Fit({', '.join(f'{name}={self.mean[name]:.4g} ± {self.sd[name]:.2g}' for name in self.draws)})"
 
 
+@takes(Settings)
 def fit(
     model: Model | type[Model] | str,
     data: Any,
     *,
     priors: Mapping[str, Any] | None = None,
     bounds: Mapping[str, Sequence[float | None]] | None = None,
-    draws: int = 2000,
-    burn_in: int = 500,
-    chains: int = 4,
+    draws: int = defaults.DRAWS,
+    burn_in: int = defaults.BURN_IN,
+    chains: int = defaults.CHAINS,
     columns: Sequence[str] | str | None = None,
     time: Any = None,
     time_unit: str = Reading.time_unit,
     inputs: Mapping[str, Any] | None = None,
     reading: Mapping[str, Any] | None = None,
     workers: int | None = None,
+    cluster: Cluster | None = None,
+    threads: int | None = None,
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> Fit:
@@ -111,7 +118,6 @@ def fit(
         whole("burn-in", burn_in, 0, 10**7),
         whole("chains", chains, 1, 256),
     )
-    where = {name: settings.pop(name, None) for name in ("cluster", "threads")}
     tuned = settings.get("particles") is None
     if tuned:
         settings["particles"] = max(FEWEST_PARTICLES, settings.get("islands") or 1)
@@ -130,12 +136,12 @@ def fit(
             progress(next(done), chains * (burn_in + draws))
 
     with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(on_workers(workers, [model], where))
+        cluster = stack.enter_context(on_workers(workers, [model], {"cluster": cluster, "threads": threads}))
         names = [parameter.name for parameter in chosen]
         likelihood = stack.enter_context(
             contextlib.closing(FilterLikelihood(model, names, rows, chosen_settings, cluster))
         )
-        threads = max(chains, 4) if cluster else whole("threads", where["threads"] or machine.cores(), 1, 1024)
+        threads = max(chains, 4) if cluster else whole("threads", threads or machine.cores(), 1, 1024)
         pool = stack.enter_context(ThreadPoolExecutor(threads))
         sampler = Sampler(chosen, likelihood, chosen_settings.particles, chosen_settings.seed, pool, tick)
         stack.callback(ended.set)

@@ -13,8 +13,8 @@ from pathlib import Path
 from islandpf import machine
 from islandpf.client.cluster import Cluster, KeyFile, read_key
 from islandpf.errors import ClusterError
-from islandpf.filters.registry import whole
 from islandpf.filters.thread_pool import MAX_THREADS
+from islandpf.keywords import takes, whole
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.keys import Key
 from islandpf.protocol.link import Unreachable
@@ -120,6 +120,7 @@ def _joined(cluster: Cluster) -> int:
         return -1
 
 
+@takes()
 def local_cluster(
     workers: int = 2, threads: int | None = None, models: ModelFiles = (), key: KeyFile = None
 ) -> Cluster:

@@ -15,6 +15,7 @@ from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import times
 from islandpf.tables.numbers import show
+from islandpf.tables.reading import Reading
 from islandpf.tables.writer import COUNTS
 
 if TYPE_CHECKING:
@@ -132,7 +133,7 @@ class Result(_Columns):
         columns: Sequence[str],
         blocks: Sequence[Block],
         totals: Totals,
-        time_unit: str = "days",
+        time_unit: str = Reading.time_unit,
     ) -> None:
         rows = np.concatenate([np.empty((0, len(columns))), *(block.rows for block in blocks)])
         super().__init__(job, columns, rows)

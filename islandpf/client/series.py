@@ -15,17 +15,19 @@ from islandpf.client.launch import local_cluster
 from islandpf.client.result import Block, Result
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import Clock
-from islandpf.filters.registry import whole, whole_seed
+from islandpf.filters.settings import seed_or_fresh
 from islandpf.kernels import jit
+from islandpf.keywords import takes, whole
 from islandpf.models import simulation
 from islandpf.models.model import TIME, Model
 from islandpf.models.signature import components
 from islandpf.models.tracing import trace
 from islandpf.tables import observations
 from islandpf.tables.conversion import BATCH
-from islandpf.tables.table import Reading
+from islandpf.tables.reading import Reading
 
 
+@takes(Filter.__init__)
 def run(
     model: Model | type[Model] | str,
     data: Any,
@@ -110,7 +112,7 @@ class Simulation:
         self, model: Model, steps: int, seed: int | None, inputs: Mapping[str, Any] | None, time: Any = None
     ) -> None:
         self._dynamics, self._steps = trace(model)[0], whole("steps", steps, 1, 10**12)
-        self.seed, signature, inputs = whole_seed(seed), self._dynamics.signature, inputs or {}
+        self.seed, signature, inputs = seed_or_fresh("seed", seed), self._dynamics.signature, inputs or {}
         for name in inputs:
             if name not in signature.inputs:
                 raise unknown("control input", name, signature.inputs)
@@ -146,6 +148,7 @@ class Simulation:
             yield np.concatenate([[step_data[TIME]], inputs, drawn[width:, 0], drawn[:width, 0]])
 
 
+@takes()
 def simulate(
     model: Model | type[Model] | str,
     steps: int,

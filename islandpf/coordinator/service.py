@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 import zmq
 
-from islandpf import machine
+from islandpf import defaults, machine
 from islandpf.coordinator.evaluations import Evaluations
 from islandpf.coordinator.requests import ClientRequests
 from islandpf.coordinator.workers import WorkerRegistry
@@ -19,14 +19,13 @@ from islandpf.protocol.network import TICK, Network, receive, send
 
 log = logging.getLogger("islandpf")
 
-TIMEOUT = 10.0
-"""Seconds of silence after which a worker is given up."""
-
 _decode: Decoder[m.ForCoordinator] = Decoder(m.ForCoordinator)
 
 
 class Coordinator:
-    def __init__(self, network: Network, bind: Address, state: Path | None = None, timeout: float = TIMEOUT) -> None:
+    def __init__(
+        self, network: Network, bind: Address, state: Path | None = None, timeout: float = defaults.TIMEOUT
+    ) -> None:
         if not 1 <= timeout <= 3600:
             raise InputError(f"the timeout must be from 1 to 3600 seconds, not {timeout:g}")
         self._router, self.address = network.listen(zmq.ROUTER, bind)

@@ -7,10 +7,9 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import InputError, at_row
+from islandpf.filters.settings import MAX_FORECAST
 from islandpf.models.model import DT, INDEX, INPUTS, TIME
 from islandpf.models.signature import Signature, components
-
-MAX_FORECAST = 10_000
 
 
 class Clock(msgspec.Struct):

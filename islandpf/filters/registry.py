@@ -1,10 +1,8 @@
-"""The table of methods, and the one place where settings are checked."""
+"""The table of methods, and the checks of settings and models that depend on the method."""
 
 import logging
 import math
-import operator
-import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -31,12 +29,11 @@ from islandpf.filters.quantiles import IslandQuantiles
 from islandpf.filters.settings import (
     MAX_ISLAND_SIZE,
     MAX_ISLANDS,
-    MAX_LAG,
-    MAX_QUANTILES,
     Option,
     Settings,
 )
 from islandpf.filters.thread_pool import ThreadPool
+from islandpf.keywords import declared, whole
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature
 from islandpf.models.structure import structure_of
@@ -69,76 +66,41 @@ METHODS: dict[str, Method] = {
 }
 
 
-def configure(
-    *,
-    method: str = "systematic",
-    options: Mapping[str, Any] | None = None,
-    particles: int | None = None,
-    islands: int | None = None,
-    resample_below: float = 0.5,
-    exchange: str | None = None,
-    seed: int | None = None,
-    quantiles: Sequence[float] = (),
-    predict: bool = False,
-    lag: int = 0,
-) -> Settings:
-    """Check what a user asked for, and fill in the rest."""
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    chosen = METHODS[method]
-    if lag and not chosen.smooths:
+def configure(**asked: Any) -> Settings:
+    """Check the `Settings` that a user asked for, and fill in the rest."""
+    values = {}
+    for name, setting in declared(Settings).items():
+        value = asked.pop(name, setting.default)
+        values[name] = setting.check(name.replace("_", "-"), value) if setting.check else value
+    if asked:
+        raise unknown("setting", min(asked), values)
+    draft = Settings(**values)
+    if draft.method not in METHODS:
+        raise unknown("method", draft.method, METHODS)
+    method = METHODS[draft.method]
+    if draft.lag and not method.smooths:
         able = ", ".join(name for name, other in METHODS.items() if other.smooths)
-        raise InputError(f"method {method} takes no lag; these do: {able}")
-    if not chosen.particles:
-        particles = islands = 1
-    particles = whole("particles", chosen.particles if particles is None else particles, 1, chosen.most_particles)
+        raise InputError(f"method {draft.method} takes no lag; these do: {able}")
+    if draft.exchange is not None and draft.exchange not in method.exchanges:
+        raise unknown(f"exchange rule for method {draft.method}", draft.exchange, method.exchanges)
+    particles, islands = _population(method, draft.particles, draft.islands)
+    options, exchange = _options(draft.method, draft.options or {}), draft.exchange or method.exchanges[0]
+    return msgspec.structs.replace(draft, options=options, particles=particles, islands=islands, exchange=exchange)
+
+
+def _population(method: Method, particles: int | None, islands: int | None) -> tuple[int, int]:
+    if not method.particles:
+        return 1, 1
+    particles = whole("particles", method.particles if particles is None else particles, 1, method.most_particles)
     if islands is None:
         # A power of two divides evenly among most numbers of cores.
-        islands = min(1 << (math.ceil(particles / chosen.island_size) - 1).bit_length(), MAX_ISLANDS)
+        islands = min(1 << (math.ceil(particles / method.island_size) - 1).bit_length(), MAX_ISLANDS)
     islands = whole("islands", islands, 1, MAX_ISLANDS)
     if particles < islands:
         raise InputError(f"{particles} particles cannot fill {islands} islands; use more particles or fewer islands")
     if particles / islands > MAX_ISLAND_SIZE:
         raise InputError(f"an island holds at most {MAX_ISLAND_SIZE:,} particles; use more islands")
-    if not isinstance(resample_below, int | float) or not 0 <= resample_below <= 1:
-        raise InputError(f"resample-below must be a fraction from 0 to 1, not {resample_below!r}")
-    if exchange is not None and exchange not in chosen.exchanges:
-        raise unknown(f"exchange rule for method {method}", exchange, chosen.exchanges)
-    return Settings(
-        method=method,
-        options=_options(method, options or {}),
-        particles=particles,
-        islands=islands,
-        resample_below=float(resample_below),
-        exchange=exchange or chosen.exchanges[0],
-        seed=whole_seed(seed),
-        quantiles=_quantiles(quantiles),
-        predict=bool(predict),
-        lag=whole("lag", lag, 0, MAX_LAG),
-    )
-
-
-def whole_seed(seed: int | None) -> int:
-    """The seed, or a fresh one short enough to type."""
-    return secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**63 - 1)
-
-
-def whole(name: str, value: Any, low: int, high: int) -> int:
-    """A whole number in a range. 1e6 will do for a million."""
-    try:
-        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
-    except TypeError:
-        number = low - 1
-    if not low <= number <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
-    return number
-
-
-def _quantiles(levels: Sequence[float]) -> tuple[float, ...]:
-    listed = np.ravel(levels).tolist()
-    if len(listed) > MAX_QUANTILES or not all(isinstance(level, float) and 0 < level < 1 for level in listed):
-        raise InputError(f"quantiles are up to {MAX_QUANTILES} fractions between 0 and 1, such as 0.05,0.5,0.95")
-    return tuple(sorted(set(listed)))
+    return particles, islands
 
 
 def _options(method: str, asked: Mapping[str, Any]) -> dict[str, Option]:

@@ -5,9 +5,8 @@ import re
 import socket
 from typing import NamedTuple
 
+from islandpf import defaults
 from islandpf.errors import InputError
-
-DEFAULT = "tcp://127.0.0.1:5555"
 
 _FORM = re.compile(r"(?:tcp://)?(?P<host>\*|[A-Za-z0-9_][\w.-]*)(?::(?P<port>\*|[0-9]{1,5}))?/?", re.ASCII)
 
@@ -23,7 +22,7 @@ class Address(NamedTuple):
         found = _FORM.fullmatch(text)
         port = int((found["port"] or "5555").replace("*", "0")) if found else -1
         if not found or port > 65535:
-            raise InputError(f"{text!r} is not an address; write it as tcp://HOST:PORT, such as {DEFAULT}")
+            raise InputError(f"{text!r} is not an address; write it as tcp://HOST:PORT, such as {defaults.ADDRESS}")
         return cls(found["host"].replace("*", "0.0.0.0"), port)
 
     def __str__(self) -> str:

@@ -10,6 +10,7 @@ import msgspec
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from islandpf import defaults
 from islandpf.errors import ClusterError
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode
@@ -22,8 +23,6 @@ log = logging.getLogger("islandpf")
 
 FIRST_CONTACT = 5.0
 """Seconds to wait for a coordinator that has never been reached."""
-PATIENCE = 600.0
-"""Seconds to wait for one that was reached before."""
 
 _SILENCE = 30.0  # A coordinator answers within a second, unless it is compiling or writing a checkpoint.
 _REJECTIONS = 4  # One failed handshake may be a coordinator that died just then.
@@ -39,7 +38,7 @@ class Unreachable(ClusterError):
 class Link:
     """For one thread at a time."""
 
-    def __init__(self, network: Network, address: Address, patience: float = PATIENCE) -> None:
+    def __init__(self, network: Network, address: Address, patience: float = defaults.PATIENCE) -> None:
         self.address, self.patience, self._network = address, patience, network
         self._requests = itertools.count(1)
         self._reached, self._heard, self._notice = False, 0.0, ""

@@ -11,7 +11,8 @@ import numpy as np
 
 from islandpf.errors import InputError, unknown
 from islandpf.tables import grid
-from islandpf.tables.table import Chunks, ModelColumns, Reading, Record, Table, plain
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Chunks, ModelColumns, Record, Table, plain
 
 log = logging.getLogger("islandpf")
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from islandpf.errors import InputError, unknown
 from islandpf.tables.numbers import is_blank, readings
-from islandpf.tables.table import ModelColumns, Reading, Table, plain
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import ModelColumns, Table, plain
 
 log = logging.getLogger("islandpf")
 

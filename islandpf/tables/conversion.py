@@ -13,7 +13,8 @@ from islandpf.errors import InputError
 from islandpf.tables import grid
 from islandpf.tables.columns import choose
 from islandpf.tables.numbers import NotANumber, Numbers, is_blank, is_missing
-from islandpf.tables.table import Batch, ModelColumns, Reading, Table, plain
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Batch, ModelColumns, Table, plain
 from islandpf.tables.times import Times
 
 log = logging.getLogger("islandpf")

@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 from islandpf.errors import InputError
 from islandpf.tables import grid
 from islandpf.tables.numbers import readings
-from islandpf.tables.table import Chunks, ModelColumns, Reading, Record, Table, plain
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Chunks, ModelColumns, Record, Table, plain
 
 Line = tuple[int, str]
 

@@ -15,7 +15,8 @@ from typing import IO
 
 from islandpf.errors import InputError
 from islandpf.tables import binary, delimited, jsons, text
-from islandpf.tables.table import ModelColumns, Reading, Table
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import ModelColumns, Table
 
 _BLOCK = 1 << 16
 _OTHER_FORMATS = {

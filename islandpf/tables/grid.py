@@ -8,7 +8,8 @@ from typing import Any
 
 from islandpf.errors import InputError
 from islandpf.tables.numbers import is_blank, is_missing, readings
-from islandpf.tables.table import Chunks, ModelColumns, Reading, Record, Table, plain
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Chunks, ModelColumns, Record, Table, plain
 from islandpf.tables.times import is_date
 
 log = logging.getLogger("islandpf")

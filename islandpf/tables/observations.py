@@ -13,7 +13,8 @@ from islandpf.errors import InputError
 from islandpf.tables import file_formats
 from islandpf.tables.binary import in_chunks
 from islandpf.tables.conversion import BATCH, Converter
-from islandpf.tables.table import Batch, ModelColumns, Reading, Record, Table
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import Batch, ModelColumns, Record, Table
 
 _TIME = "(time)"
 

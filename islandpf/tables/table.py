@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from islandpf.arrays import Floats
 
@@ -11,22 +11,6 @@ Record: TypeAlias = tuple[int, Sequence[Any]]
 
 Chunks: TypeAlias = Iterator[list[Record]]
 """Records as they become available. Asking for the next chunk may wait on a live stream."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """What the user has said about the data. Whatever is None is worked out, or asked for if ambiguous."""
-
-    columns: Sequence[str] | None = None
-    time: str | None = None
-    time_unit: str = "days"
-    day_first: bool | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    header: bool | None = None
-    blank_lines: Literal["missing", "skip"] | None = None
-    encoding: str | None = None
-    sheet: str | None = None
 
 
 class ModelColumns(NamedTuple):

@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 
 from islandpf.errors import InputError
 from islandpf.tables import file_formats, observations
-from islandpf.tables.table import ModelColumns, Reading
+from islandpf.tables.reading import Reading
+from islandpf.tables.table import ModelColumns
 
 NAN = np.nan
 CLEAN = [[1871, 1120.5], [1872, NAN], [1874, -0.25]]
