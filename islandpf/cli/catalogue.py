@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from islandpf.cli.flags import values
-from islandpf.cli.options import WhereOptions
+from islandpf.cli.shared_options import WhereOptions
 
 
 def models() -> None:

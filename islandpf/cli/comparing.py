@@ -10,7 +10,7 @@ from typer import Option
 
 from islandpf import defaults
 from islandpf.cli.flags import values
-from islandpf.cli.options import Data, MethodSettings, Out, Plot, ReadingOptions, WhereOptions
+from islandpf.cli.shared_options import Data, MethodSettings, Out, Plot, ReadingOptions, WhereOptions
 
 if TYPE_CHECKING:
     from islandpf.client.comparison import Comparison

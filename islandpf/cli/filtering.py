@@ -6,7 +6,7 @@ from typer import Option
 
 from islandpf import defaults
 from islandpf.cli.flags import values
-from islandpf.cli.options import (
+from islandpf.cli.shared_options import (
     ClusterOptions,
     Data,
     FilterSettings,

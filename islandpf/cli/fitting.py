@@ -8,7 +8,7 @@ from typer import Option
 
 from islandpf import defaults
 from islandpf.cli.flags import pairs
-from islandpf.cli.options import Data, MethodSettings, ModelOptions, ReadingOptions, WhereOptions
+from islandpf.cli.shared_options import Data, MethodSettings, ModelOptions, ReadingOptions, WhereOptions
 
 
 def fit(

@@ -12,7 +12,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from islandpf import defaults
-from islandpf.cli.options import ClusterOptions, KeyFile, Out, Threads
+from islandpf.cli.shared_options import ClusterOptions, KeyFile, Out, Threads
 
 log = logging.getLogger("islandpf")
 

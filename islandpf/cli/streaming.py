@@ -10,7 +10,7 @@ import numpy as np
 
 from islandpf import machine, output_files
 from islandpf.cli import display
-from islandpf.cli.options import OutputOptions
+from islandpf.cli.shared_options import OutputOptions
 from islandpf.client.filter import Filter
 from islandpf.client.result import Block, Particles
 from islandpf.errors import InputError

@@ -46,7 +46,7 @@ Tally = RunTotals
 class CentreState(msgspec.Struct):
     """All that a centre carries from one step to the next.
 
-    What it decides about one step rides with the next observation, so a step costs one round trip.
+    What it decides about one step rides with the next observation, and so costs no round of its own.
     """
 
     plans: Floats
@@ -57,7 +57,7 @@ class CentreState(msgspec.Struct):
 
 
 class Centre:
-    """The coordinator's half of a method. It never sees a particle or runs the model."""
+    """It runs in the coordinator, or in the calling process. It never sees a particle or runs the model."""
 
     columns: tuple[str, ...] = ()
     """The method's own output columns, whose values `step` leaves in `self.figures`."""

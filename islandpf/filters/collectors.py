@@ -1,6 +1,6 @@
 """Further output, from looking at the weighted particles. It is the same for every method.
 
-A collector is the coordinator's half: it costs rounds of its own, and only when it is asked for. `IslandCollectors` is
+A collector is the centre's half: it costs rounds of its own, and only when it is asked for. `IslandCollectors` is
 the islands' half.
 """
 

@@ -32,7 +32,8 @@ class Nothing(Fields):
 
 class Summary(Fields):
     summary: Annotated[Floats, Shape(ANY)]
-    """An island's size, weight and moments, as `kernels.weights` lays them out and pools them."""
+    """As `kernels.weights` writes and pools it: the island's size, its largest log-weight, the sum of its weights and
+    that of their squares; then a mean and a sum of squared deviations for each component, usually of the state."""
 
 
 class Ignored(Fields):

@@ -49,7 +49,7 @@ def _truth(name: str, value: Any) -> bool:
 
 
 def _always_sent(default: Any) -> Any:
-    """For a field that wire version 1 may leave out, but always gets."""
+    """Only for the three optional fields of release 0.1.0, whose clients always get them. Not for a new one."""
     return msgspec.field(default_factory=lambda: default)
 
 

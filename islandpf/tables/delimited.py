@@ -66,16 +66,16 @@ class _Splitter:
 
 def read_delimited(chunks: Iterator[list[Line]], reading: Reading, wanted: ModelColumns) -> Table:
     """It reads on only until it has seen one row of data, so a live stream is answered at once."""
-    step_data = _NAMED.get(reading.delimiter or "", reading.delimiter)
-    if step_data is not None and (len(step_data) != 1 or step_data in '"\r\n'):
-        raise InputError(f"the delimiter must be one character, or tab or space, not {step_data!r}")
+    stated = _NAMED.get(reading.delimiter or "", reading.delimiter)
+    if stated is not None and (len(stated) != 1 or stated in '"\r\n'):
+        raise InputError(f"the delimiter must be one character, or tab or space, not {stated!r}")
     head: list[Line] = []
     delimiter = _ONE_COLUMN
     for lines in chunks:
         head += lines
         if head[0][1].lower().startswith("sep=") and len(head[0][1]) == 5:  # Excel's way of saying it.
-            step_data, head[0] = step_data or head[0][1][4], (1, "")
-        delimiter = step_data or _delimiter(head[:200], reading, wanted)
+            stated, head[0] = stated or head[0][1][4], (1, "")
+        delimiter = stated or _delimiter(head[:200], reading, wanted)
         if any(grid.starts_data(cells) for _, cells in _Splitter(delimiter)(head)):
             break
         if len(head) > grid.LOOK_AHEAD:

@@ -19,7 +19,7 @@ from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre
 from islandpf.filters.fields import SEEN, STATES, Fields, Shape
 from islandpf.filters.islands import Islands, handles
-from islandpf.filters.library.ensemble import FORECAST, Forecast, ForecastMoments, forecast_moments
+from islandpf.filters.library.forecast_moments import FORECAST, Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import Nothing, Round, Summary
@@ -94,26 +94,17 @@ def _reduced_gain(forecast: Forecast) -> Floats:
 
 class EnsembleIslands(Islands):
     cost = 10
-    perturbed = False
 
     def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
     @handles(FORECAST)
     def forecast(self, order: Order, parcels: Parcels) -> Report:
-        count = self.settings.particles
+        return self.counted(order, self.per_island(functools.partial(self._forecast, order)))
 
-        def report(place: int) -> ForecastMoments:
-            states = self.move(place, order)
-            moments, innovations = forecast_moments(self, order, states, self.store[place][-1])
-            self.held[place] = innovations
-            if not self.perturbed:
-                return moments
-            errors = self.observation_errors(place, order, 1) * math.sqrt(count / (count - 1))
-            innovations += errors
-            return PerturbedMoments(*msgspec.structs.astuple(moments), errors.sum(axis=1))  # type: ignore[call-arg]
-
-        return self.counted(order, self.per_island(report))
+    def _forecast(self, order: Order, place: int) -> ForecastMoments:
+        moments, self.held[place] = forecast_moments(self, order, self.move(place, order), self.store[place][-1])
+        return moments
 
     @handles(ANALYSE)
     def analyse(self, order: Order, parcels: Parcels) -> Report:
@@ -134,7 +125,17 @@ class EnsembleIslands(Islands):
 
 
 class PerturbedIslands(EnsembleIslands):
-    perturbed = True
+    @handles(PERTURBED_FORECAST)
+    def forecast(self, order: Order, parcels: Parcels) -> Report:
+        count = self.settings.particles
+
+        def report(place: int) -> PerturbedMoments:
+            moments = msgspec.structs.asdict(self._forecast(order, place))
+            errors = self.observation_errors(place, order, 1) * math.sqrt(count / (count - 1))
+            self.held[place] += errors
+            return PerturbedMoments(**moments, perturbation_sum=errors.sum(axis=1))
+
+        return self.counted(order, self.per_island(report))
 
 
 def _rotate(states: Floats, key: int) -> None:

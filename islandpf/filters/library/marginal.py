@@ -23,7 +23,7 @@ from islandpf.filters.centre import Centre, CentreState
 from islandpf.filters.fields import STATES, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor, Moments
 from islandpf.filters.islands import Islands, handles
-from islandpf.filters.library.ensemble import Forecast, ForecastMoments, forecast_moments
+from islandpf.filters.library.forecast_moments import Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import EVERYWHERE, NOTHING, Order, Parcels, Report, Rounds, Route
 from islandpf.filters.rounds import ADVANCE, Nothing, Round, Summary
