@@ -43,3 +43,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 def at_row(number: int, message: object) -> str:
     """A failure's message, with the row at which it happened. Rows count from 1."""
     return f"row {number}: {message}"
+
+
+def exact(number: float) -> str:
+    """For a message: six digits, or all of them where those would pass for a whole number, as 1.0000001 would."""
+    brief = f"{number:.6g}"
+    return repr(float(number)).removesuffix(".0") if float(brief).is_integer() and float(brief) != number else brief

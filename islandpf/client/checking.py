@@ -13,13 +13,15 @@ from islandpf.filters import recipes
 from islandpf.filters.model_functions import ModelFunctions
 from islandpf.filters.registry import applicable
 from islandpf.models import simulation
-from islandpf.models.dynamics import Dynamics, PythonDynamics
+from islandpf.models.dynamics import Dynamics
 from islandpf.models.model import Model
-from islandpf.models.program import ModelProgram
-from islandpf.models.signature import listing
-from islandpf.models.tracing import TRIAL_PARTICLES, trace
+from islandpf.models.signature import PARTS, listing
+from islandpf.models.tracing import trace
+from islandpf.models.trials.calls import BlockCall, Trial
+from islandpf.models.trials.verdict import Verdict
 
-_STEPS = 20
+_PATHS, _STEPS = 211, 20
+_COMPARED, _SECONDS = 10, 0.2  # For each row and part.
 
 
 def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -38,9 +40,7 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
 
     step_table = list(Simulation(model, _STEPS, 0, dict.fromkeys(signature.inputs, 1.0) | dict(inputs)).step_table())
     functions, states = ModelFunctions(dynamics), []
-    for step_data, drawn in zip(
-        step_table, simulation.simulate(dynamics, step_table.copy(), 0, TRIAL_PARTICLES), strict=True
-    ):
+    for step_data, drawn in zip(step_table, simulation.simulate(dynamics, step_table.copy(), 0, _PATHS), strict=True):
         states.append(drawn[: signature.state_width])
         step_data[signature.observation_start :] = drawn[signature.state_width :, 0]
         try:
@@ -50,9 +50,10 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
                 )
         except ModelError as error:
             raise ModelError(at_row(len(states), error)) from None
-    yield "simulation", f"{TRIAL_PARTICLES} paths of {_STEPS} rows have finite states and densities"
+    yield "simulation", f"{_PATHS} paths of {_STEPS} rows have finite states and densities"
+    yield "meaning", _against_plain_numpy(model, dynamics, states, step_table)
     if dynamics.compiled:
-        yield "compiled code", _against_numpy(model, dynamics, states, step_table)
+        yield "compiled code", _against_the_graph(dynamics, states, step_table)
 
     by_lack = defaultdict(list)
     for name, lack in applicable(dynamics).items():
@@ -62,21 +63,31 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
         yield "but not", f"{', '.join(names)}, for want of {lack}"
 
 
-def _against_numpy(model: Model, dynamics: Dynamics, states: list[Floats], step_table: list[Floats]) -> str:
-    """Run a step of the filter both ways, with the same draws."""
-    compiled, worst = recipes.bootstrap(dynamics, 0)[1], 0.0
-    own = ModelProgram(PythonDynamics(model, dynamics.signature), recipes.advance, compiled.inputs, compiled.outputs)
+def _against_plain_numpy(model: Model, dynamics: Dynamics, states: list[Floats], step_table: list[Floats]) -> str:
+    """Compare every part with the model's own method on single particles, all along the simulated paths."""
+    signature, compared, excuses = dynamics.signature, 0, {}
+    for before, now, step_data in zip(states, states[1:], step_table[1:], strict=False):
+        for part in filter(signature.variables, PARTS[1:]):
+            paths = (before if part == "transition" else now)[:, np.arange(dynamics.block_size(_PATHS)) % _PATHS]
+            with np.errstate(all="ignore"):
+                block = BlockCall(Trial(model, signature, part, paths, step_data), dynamics.compiled)
+                verdict = Verdict(block, _COMPARED, _SECONDS)
+            compared += verdict.compared
+            if not verdict.compared:
+                excuses[part] = f"{part} could not be compared, as {verdict.excuse}"
+    agreed = [f"agrees with plain NumPy in {compared:,} calls on single particles"] * bool(compared)
+    return "; ".join([*agreed, *excuses.values()])
+
+
+def _against_the_graph(dynamics: Dynamics, states: list[Floats], step_table: list[Floats]) -> str:
+    """Run a step of the filter as machine code and in NumPy, with the same draws."""
+    program, worst = recipes.bootstrap(dynamics, 0)[1], 0.0
     for key, (before, step_data) in enumerate(zip(states, step_table[1:], strict=False)):
-        ours = compiled(before, TRIAL_PARTICLES, step_data, key)
-        try:
-            theirs = own.interpret(before, step_data, key)
-        except ModelError:  # What is written for one particle need not broadcast over many.
-            theirs = compiled.interpret(before, step_data, key)
+        ours, theirs = program(before, _PATHS, step_data, key), program.interpret(before, step_data, key)
         with np.errstate(invalid="ignore"):
             worst = max(worst, float(np.where(ours == theirs, 0, abs(ours - theirs) / (1 + abs(theirs))).max()))
         if not worst < 1e-6:
             raise ModelError(
-                f"the compiled model and NumPy differ by {worst:.2g}; look for an attribute that changes between "
-                "calls, or for a function that loses precision"
+                f"the compiled model and NumPy differ by {worst:.2g}; look for a function that loses precision"
             )
     return f"agrees with NumPy to {worst:.0e}" if worst else "agrees with NumPy exactly"

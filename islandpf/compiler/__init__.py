@@ -1,5 +1,9 @@
 """From NumPy expressions on one particle to a numba loop over many. It knows no model.
 
-`values` and `functions` give the expressions their meaning, in an `algebra`: `graph` records them, and `eager`
-evaluates them in NumPy. `codegen` writes a graph as source, and `program` compiles and runs that.
+`values`, `dispatch`, `functions` and `reductions` give the expressions their meaning, in an `algebra`: `graph` records
+them, and `eager` evaluates them in NumPy. `codegen` writes a graph as source, and `program` compiles and runs that.
 """
+
+from islandpf.compiler import dispatch, values
+
+values.Value.numpy = dispatch

@@ -38,6 +38,10 @@ class Algebra(ABC):
 
     count: int | None = None
     """How many particles are being computed, if any are."""
+    precision = 0.0
+    """The rounding error of the coarsest floats that were asked for. They are computed as doubles all the same."""
+    gave_blocks = False
+    """Whether a vector has been turned into a plain array of all the particles."""
 
     @abstractmethod
     def constant(self, values: Floats) -> Any:

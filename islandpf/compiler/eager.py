@@ -1,4 +1,4 @@
-"""The algebra of NumPy arrays: the path for models that cannot be traced, and the compiler's oracle."""
+"""The algebra of NumPy arrays: the path for models that cannot be traced, and for looking into a graph."""
 
 from collections.abc import Sequence
 
@@ -20,6 +20,8 @@ class Eager(Algebra):
         self._inputs = {"state": state, "given": step_data[:, None]}
         self._key, self._first = key, first
         self.drawn = {"normal": 0, "uniform": 0}
+        self.lookups: list[tuple[Floats, int]] = []
+        """The indices of each, and the rows of its table."""
         self._generator: np.random.Generator | None = None
 
     def constant(self, values: Floats) -> Floats:
@@ -38,6 +40,8 @@ class Eager(Algebra):
         return rows[:, : self.count]
 
     def apply(self, op: str, operands: Sequence[Floats], numbers: Sequence[int] = ()) -> Floats:
+        if op == "lookup":
+            self.lookups.append((self.array(operands[1])[0], len(operands[0]) // numbers[0]))
         return evaluate(op, operands, numbers)
 
     def array(self, term: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""NumPy's functions on values, composed from the graph's operations."""
+"""NumPy's elementwise and array functions on values, composed from the graph's operations."""
 
 import functools
 import math
@@ -8,16 +8,40 @@ from typing import Any
 import numpy as np
 
 from islandpf.compiler.algebra import Untraceable
-from islandpf.compiler.values import FUNCTIONS, Value, apply, constant, joined, lift, lift_all
+from islandpf.compiler.values import BOOL, FLOAT, Value, apply, constant, joined, lift, lift_all
 
 
 def lookup(table: Any, index: Any) -> Any:
-    """`table[index]`, where either is a value."""
+    """`table[index]`, where either is a value. It is NaN off the table, and `bounds` sees that this is noticed."""
     table, index = lift_all(table, index)
+    if not table.dims or not table.width:
+        raise ValueError("the table to look up in is empty, or a single number")
     if index.dims:
-        return lift(index.algebra, [lookup(table, one) for one in index])
+        rows = joined([lookup(table, one) for one in index.reshape(-1)])
+        return rows.reshape(index.dims + table.dims[1:])
     term = table.algebra.apply("lookup", [table.term, index.term], [math.prod(table.dims[1:])])
-    return Value(table.algebra, term, table.dims[1:])
+    return Value(table.algebra, term, table.dims[1:], table.dtype)
+
+
+def _from_either_end(array: Value, index: Value) -> Any:
+    return np.where(index < 0, index + len(array), index)
+
+
+def entry(array: Value, index: Value) -> Any:
+    """`array[index]`, for an index that differs between particles."""
+    found = lookup(array, _from_either_end(array, index))
+    return found if index.dims else found.unwritable()
+
+
+def with_entries(array: Value, index: Value, new: Value) -> Any:
+    """What an array is after `array[index] = new`, for a mask or a single index that differs between particles."""
+    if index.dtype != BOOL:
+        if index.dims:
+            raise Untraceable("it assigns through a vector of indices that depend on the state")
+        index = lookup(np.arange(len(array)), _from_either_end(array, index)) == constant(
+            index.algebra, range(len(array))
+        )
+    return np.where(index.reshape(index.dims + (1,) * (len(array.dims) - len(index.dims))), new, array)
 
 
 def cholesky(matrix: Value) -> Any:
@@ -30,13 +54,24 @@ def solve_lower(factor: Value, right: Value) -> Any:
     return Value(right.algebra, right.algebra.apply("solve", [factor.term, right.term], [len(right)]), right.dims)
 
 
-def _matmul(left: Any, right: Any) -> Value:
+def matmul(left: Any, right: Any) -> Value:
     a, b = lift_all(left, right)
     if not (0 < len(a.dims) <= 2 and 0 < len(b.dims) <= 2 and a.dims[-1] == b.dims[0]):
         raise ValueError(f"cannot multiply matrices of shapes {a.dims} and {b.dims}")
-    inner = b.dims[0]
-    term = a.algebra.apply("matmul", [a.term, b.term], [a.width // inner, inner, b.width // inner])
-    return Value(a.algebra, term, a.dims[:-1] + b.dims[1:])
+    inner, dims = b.dims[0], a.dims[:-1] + b.dims[1:]
+    if not (a.width and b.width):
+        return lift(a.algebra, constant(a.algebra, np.zeros(dims)))
+    return Value(
+        a.algebra, a.algebra.apply("matmul", [a.term, b.term], [a.width // inner, inner, b.width // inner]), dims
+    )
+
+
+def laid_out_as_operands(result: Value, operands: Sequence[Any]) -> Value:
+    """An elementwise result keeps its operands' order in memory."""
+    if len(result.dims) < 2 or not result.width:
+        return result
+    places = [operand.places for operand in operands if isinstance(operand, Value)]
+    return result.laid_out_like(np.nditer([*places, None]).operands[-1])
 
 
 def _divide(numerator: Any, denominator: Any) -> Any:
@@ -56,67 +91,117 @@ def _power(base: Any, exponent: Any) -> Any:
     return apply("power", base, exponent)
 
 
-def _along(value: Value, axis: int | None) -> Value:
-    """The value with the axis to be reduced in front."""
-    if not value.dims:
-        raise Untraceable("it reduces over the particles")
-    return value.reshape(-1) if axis is None else value.rearranged(lambda i: np.moveaxis(i, axis, 0))
+def _both(a: Any, b: Any) -> Any:
+    return apply("where", a, b, 0.0) != 0
 
 
-def _sum(value: Value, axis: int | None = None) -> Value:
-    parts = _along(value, axis)
-    return _matmul(constant(parts.algebra, np.ones(len(parts))), parts)
+def _either(a: Any, b: Any) -> Any:
+    return apply("where", a, 1.0, b) != 0
 
 
-def _fold(combine: np.ufunc) -> Callable[..., Any]:
-    return lambda value, axis=None: functools.reduce(combine, _along(value, axis))
+def _differ(a: Any, b: Any) -> Any:
+    a, b = lift_all(a, b)
+    return (a != 0) != (b != 0)
 
 
-def _combine(arrange: Callable[..., Any]) -> Callable[..., Value]:
-    """A function that joins arrays, done on the indices of their components."""
+UFUNCS: dict[Any, Callable[..., Any]] = {
+    np.matmul: matmul,
+    np.divide: _divide,
+    np.power: _power,
+    np.float_power: _power,
+    np.positive: lambda x: x,
+    np.fabs: np.absolute,
+    np.square: lambda x: x * x,
+    np.hypot: lambda a, b: np.sqrt(a * a + b * b),
+    np.exp2: lambda x: np.exp(x * math.log(2)),
+    np.log2: lambda x: np.log(x) / math.log(2),
+    np.log10: lambda x: np.log(x) / math.log(10),
+    np.logaddexp: lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(np.where(a == b, 0.0, a - b)))),
+    np.deg2rad: lambda x: x * (math.pi / 180),
+    np.radians: lambda x: x * (math.pi / 180),
+    np.rad2deg: lambda x: x * (180 / math.pi),
+    np.degrees: lambda x: x * (180 / math.pi),
+    np.greater: lambda a, b: np.less(b, a),
+    np.greater_equal: lambda a, b: np.less_equal(b, a),
+    np.isnan: lambda x: x != x,
+    np.isinf: lambda x: abs(x) == math.inf,
+    np.isfinite: lambda x: abs(x) < math.inf,
+    np.logical_not: lambda x: x == 0,
+    np.invert: lambda x: x == 0,
+    np.logical_and: _both,
+    np.bitwise_and: _both,
+    np.logical_or: _either,
+    np.bitwise_or: _either,
+    np.logical_xor: _differ,
+    np.bitwise_xor: _differ,
+}
+"""Those that are not single operations. They take floats and Python numbers, and `dispatch` sees to the types."""
 
-    def combine(things: Sequence[Any], *args: Any, **options: Any) -> Value:
-        values = lift_all(*things)
+
+def _where(test: Any, yes: Any, no: Any) -> Value:
+    operands = lift_all(test, yes, no)
+    kinds = (
+        thing if type(thing) in (int, float) else v.dtype for thing, v in zip((yes, no), operands[1:], strict=True)
+    )
+    result = laid_out_as_operands(apply("where", *operands).typed(np.result_type(*kinds)), operands)
+    result.is_array = True
+    return result
+
+
+def _joining(arrange: Callable[..., Any]) -> Callable[..., Value]:
+    """A function that joins arrays, done on the places of their components."""
+
+    def join(things: Sequence[Any], *arguments: Any, dtype: Any = None, **options: Any) -> Value:
+        values = [value.copy("K") for value in lift_all(*things)]
         starts = np.cumsum([0, *(value.width for value in values)])
-        indices = [start + np.arange(v.width).reshape(v.dims) for start, v in zip(starts, values, strict=False)]
-        return joined(values).rearranged(lambda _: arrange(indices, *args, **options))
+        places = [start + value.places for start, value in zip(starts, values, strict=False)]
+        whole = joined(values)
+        return (whole if dtype is None else whole.astype(dtype)).rearranged(
+            lambda _: arrange(places, *arguments, **options)
+        )
 
-    return combine
+    return join
 
 
-def _rearrange(arrange: Callable[..., Any]) -> Callable[..., Value]:
-    def rearrange(value: Value, *args: Any, **options: Any) -> Value:
+def _rearranging(arrange: Callable[..., Any]) -> Callable[..., Value]:
+    def rearrange(value: Any, *arguments: Any, **options: Any) -> Value:
+        if not isinstance(value, Value) or any(isinstance(other, Value) for other in (*arguments, *options.values())):
+            raise Untraceable(f"it calls {arrange.__name__} with a state as a count, an index or a shift")
         if not value.dims and arrange is not np.broadcast_to:
             raise Untraceable(f"it calls {arrange.__name__} on a scalar state")
-        return value.rearranged(lambda indices: arrange(indices, *args, **options))
+        return value.rearranged(lambda places: arrange(places, *arguments, **options))
 
     return rearrange
 
 
-def _both(a: Any, b: Any) -> Any:
-    return np.where(a, b, 0.0) != 0
+def _dot(left: Any, right: Any) -> Any:
+    a, b = lift_all(left, right)
+    if not (a.dims and b.dims):
+        raise Untraceable("it calls dot on a scalar state")
+    return a @ b
 
 
-def _either(a: Any, b: Any) -> Any:
-    return np.where(a, 1.0, b) != 0
-
-
-def _norm(value: Value, ord: Any = None, axis: int | None = None) -> Any:
-    if ord is not None and (ord not in (1, 2) or (len(value.dims) > 1 and axis is None)):
-        raise ValueError("np.linalg.norm takes vectors, with an order of 1 or 2")
-    return _sum(abs(value), axis) if ord == 1 else np.sqrt(_sum(value * value, axis))
-
-
-def _outer(left: Any, right: Any) -> Value:
+def _outer(left: Any, right: Any) -> Any:
     column, row = lift_all(left, right)
-    return _matmul(column.reshape(-1, 1), row.reshape(1, -1))
+    return column.reshape(-1, 1) @ row.reshape(1, -1)
 
 
-def _diag(value: Value) -> Value:
+def _diag(value: Value, k: int = 0) -> Value:
     if len(value.dims) == 2:
-        return value.rearranged(np.diag)
-    zero_first = joined(lift_all(0.0, value))
-    return zero_first.rearranged(lambda indices: np.diag(indices[1:]))
+        return value.rearranged(lambda places: np.diag(places, k))
+    return joined(lift_all(False, value)).rearranged(lambda places: np.diag(places[1:], k))
+
+
+def _append(array: Any, more: Any, axis: int | None = None) -> Any:
+    parts = lift_all(array, more)
+    return joined(parts) if axis is None else np.concatenate(parts, axis)
+
+
+def _diff(value: Value, n: int = 1, axis: int = -1) -> Any:
+    for _ in range(n):
+        later, earlier = (np.take(value, range(first, value.dims[axis] - 1 + first), axis) for first in (1, 0))
+        value = later != earlier if value.dtype == BOOL else later - earlier
+    return value
 
 
 def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
@@ -125,68 +210,64 @@ def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, 
     return value
 
 
+def _round(value: Value, decimals: int = 0) -> Any:
+    rounded = np.rint(value.typed(FLOAT) * 10.0**decimals) / 10.0**decimals
+    return laid_out_as_operands(rounded.typed(value.dtype), [value])
+
+
+def _full_like(value: Value, fill_value: Any, dtype: Any = None) -> Value:
+    filler = lift(value.algebra, fill_value).converted(value.dtype if dtype is None else np.dtype(dtype))
+    result = laid_out_as_operands(filler.broadcast_to(value.dims).copy(), [value])
+    result.is_array = True
+    return result
+
+
+def _choose(index: Any, choices: Any) -> Any:
+    index, *options = lift_all(index, *choices)
+    dims = np.broadcast_shapes(index.dims, *(option.dims for option in options))
+    table = lift(index.algebra, [option.broadcast_to(dims) for option in options])
+    if not index.dims:
+        return lookup(table, index)
+    columns = zip(table.reshape(len(table), -1).T, index.broadcast_to(dims).reshape(-1), strict=True)
+    return joined([lookup(column, one) for column, one in columns]).reshape(dims)
+
+
+def _copyto(target: Any, source: Any) -> None:
+    if not isinstance(target, Value):
+        raise Untraceable("it copies a state into a plain array")
+    target[...] = source
+
+
+def _fill_diagonal(matrix: Any, numbers: Any) -> None:
+    if not isinstance(matrix, Value):
+        raise Untraceable("it copies a state into a plain array")
+    matrix[np.diag_indices(min(matrix.dims))] = numbers
+
+
 _JOINS: tuple[Any, ...] = (np.stack, np.concatenate, np.hstack, np.vstack)
 _REARRANGEMENTS: tuple[Any, ...] = (
-    np.roll,
-    np.flip,
-    np.transpose,
-    np.reshape,
-    np.ravel,
-    np.tile,
-    np.repeat,
-    np.broadcast_to,
+    *(np.roll, np.flip, np.transpose, np.reshape, np.ravel, np.tile, np.repeat, np.broadcast_to),
+    *(np.take, np.delete, np.diagonal),
 )
 
-FUNCTIONS.update(
-    {
-        np.matmul: _matmul,
-        np.dot: _matmul,
-        np.divide: _divide,
-        np.power: _power,
-        np.float_power: _power,
-        np.positive: lambda x: x,
-        np.fabs: np.absolute,
-        np.square: lambda x: x * x,
-        np.hypot: lambda a, b: np.sqrt(a * a + b * b),
-        np.exp2: lambda x: np.exp(x * math.log(2)),
-        np.log2: lambda x: np.log(x) / math.log(2),
-        np.log10: lambda x: np.log(x) / math.log(10),
-        np.logaddexp: lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(np.where(a == b, 0.0, a - b)))),
-        np.deg2rad: lambda x: x * (math.pi / 180),
-        np.radians: lambda x: x * (math.pi / 180),
-        np.rad2deg: lambda x: x * (180 / math.pi),
-        np.degrees: lambda x: x * (180 / math.pi),
-        np.greater: lambda a, b: np.less(b, a),
-        np.greater_equal: lambda a, b: np.less_equal(b, a),
-        np.isnan: lambda x: x != x,
-        np.isfinite: lambda x: abs(x) < math.inf,
-        np.logical_not: lambda x: x == 0,
-        np.invert: lambda x: x == 0,
-        np.logical_and: _both,
-        np.bitwise_and: _both,
-        np.logical_or: _either,
-        np.bitwise_or: _either,
-        np.any: lambda x, axis=None: _sum(x != 0, axis) > 0,
-        np.all: lambda x, axis=None: _sum(x == 0, axis) == 0,
-        np.where: lambda test, yes, no: apply("where", test, yes, no),
-        np.clip: _clip,
-        np.round: lambda x, decimals=0: np.rint(x * 10.0**decimals) / 10.0**decimals,
-        np.choose: lambda index, table: lookup(table, index),
-        np.zeros_like: lambda x: lift(x.algebra, 0.0).broadcast_to(x.dims),
-        np.ones_like: lambda x: lift(x.algebra, 1.0).broadcast_to(x.dims),
-        np.full_like: lambda x, fill: lift(x.algebra, fill).broadcast_to(x.dims),
-        np.sum: _sum,
-        np.mean: lambda x, axis=None: _sum(x, axis) / len(_along(x, axis)),
-        np.cumsum: lambda x: _matmul(constant(x.algebra, np.tri(x.width)), _along(x, None)),
-        np.prod: _fold(np.multiply),
-        np.max: _fold(np.maximum),
-        np.min: _fold(np.minimum),
-        np.amax: _fold(np.maximum),
-        np.amin: _fold(np.minimum),
-        np.linalg.norm: _norm,
-        np.outer: _outer,
-        np.diag: _diag,
-        **{join: _combine(join) for join in _JOINS},
-        **{arrange: _rearrange(arrange) for arrange in _REARRANGEMENTS},
-    }
-)
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: _where,
+    np.dot: _dot,
+    np.outer: _outer,
+    np.diag: _diag,
+    np.append: _append,
+    np.diff: _diff,
+    np.clip: _clip,
+    np.round: _round,
+    np.around: _round,
+    np.choose: _choose,
+    np.copy: lambda value, order="K": value.copy(order),
+    np.copyto: _copyto,
+    np.fill_diagonal: _fill_diagonal,
+    np.full_like: _full_like,
+    np.zeros_like: lambda value, dtype=None: _full_like(value, 0.0, dtype),
+    np.empty_like: lambda value, dtype=None: _full_like(value, 0.0, dtype),
+    np.ones_like: lambda value, dtype=None: _full_like(value, 1.0, dtype),
+    **{join: _joining(join) for join in _JOINS},
+    **{arrange: _rearranging(arrange) for arrange in _REARRANGEMENTS},
+}

@@ -5,6 +5,7 @@ compiled code at run time. No rewrite here looks at those values, so changing th
 """
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -54,7 +55,9 @@ class Graph(Algebra):
         nodes = [self.nodes[operand] for operand in operands]
         if all(node.op == "constant" for node in nodes):
             columns = [np.array(node.values)[:, None] for node in nodes]
-            return self.constant(eager.evaluate(op, columns, numbers)[:, 0])
+            folded = eager.evaluate(op, columns, numbers)[:, 0]
+            if op != "lookup" or not np.isnan(folded).any():  # One that is off its table stays, to be named.
+                return self.constant(folded)
         if op == "concat" and len(operands) == 1:
             return operands[0]
         if op == "take" and (shorter := self._shorter_take(operands[0], numbers)) is not None:
@@ -113,6 +116,23 @@ def _width_of(op: str, widths: Sequence[int], numbers: Sequence[int]) -> int:
         case "solve", [factor, right], [m] if (factor, right) == (m * m, m):
             return m
     return 0
+
+
+def replay(nodes: Sequence[Node], algebra: Algebra, state: Any, terms: list[Any]) -> None:
+    """Compute the nodes in an algebra, from a term for the state. `terms` gets one for each that it still lacks."""
+    for node in nodes[len(terms) :]:
+        match node.op:
+            case "constant":
+                term = algebra.constant(np.array(node.values))
+            case "state":
+                term = algebra.apply("take", [state], range(node.numbers[0], node.numbers[0] + node.width))
+            case "given":
+                term = algebra.read("given", node.numbers[0], node.width)
+            case "normal" | "uniform":
+                term = algebra.noise("normal" if node.op == "normal" else "uniform", node.width)
+            case _:
+                term = algebra.apply(node.op, [terms[operand] for operand in node.operands], node.numbers)
+        terms.append(term)
 
 
 def pruned(nodes: Sequence[Node], roots: Iterable[int]) -> tuple[tuple[Node, ...], dict[int, int]]:

@@ -39,6 +39,8 @@ def _as_numpy(*names: str) -> dict[str, Operation]:
     return {name: Operation(f.nin, f, f"np.{name}{spellings[f.nin]}") for name, f in ufuncs.items()}
 
 
+COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+
 ELEMENTWISE = {
     "add": Operation(2, np.add, "{0} + {1}"),
     "subtract": Operation(2, np.subtract, "{0} - {1}"),

@@ -4,11 +4,10 @@ import ctypes
 import functools
 import hashlib
 import importlib.util
-import itertools
 import os
 import sys
 import threading
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -52,14 +51,14 @@ class Workspace:
 class Program:
     """Each particle has `inputs` and `outputs` numbers, and all of them share `step_width` more.
 
-    A body that is not `compiled` runs on NumPy arrays, and `lengths` are those of the vectors that it holds.
+    A body that is not `compiled` runs on NumPy arrays, padded to the `block_size` for their number of particles.
     """
 
     def __init__(
-        self, body: Body, inputs: int, outputs: int, step_width: int, compiled: bool, lengths: Collection[int] = ()
+        self, body: Body, inputs: int, outputs: int, step_width: int, compiled: bool, block_size: Callable[[int], int]
     ) -> None:
         self.inputs, self.outputs = inputs, outputs
-        self._body, self._step_width, self._lengths = body, step_width, {1, *lengths}
+        self._body, self._step_width, self._block_size = body, step_width, block_size
         self._threads = threading.local()
         self._generated: codegen.Generated | None = None
         if compiled:
@@ -87,8 +86,7 @@ class Program:
     def interpret(self, inputs: Floats, step_data: Floats, key: int, first: int = 0) -> Floats:
         """The same outputs, computed by NumPy."""
         count = inputs.shape[1]
-        # An array as long as the block is taken to be the particles', so no vector may be that long.
-        padded = next(length for length in itertools.count(count) if length not in self._lengths)
+        padded = self._block_size(count)
         algebra = Eager(inputs[:, np.minimum(np.arange(padded), count - 1)], step_data, key, first)
         outputs = joined([lift(algebra, value) for value in self._body(algebra)])
         return np.asarray(outputs)[:, :count]

@@ -1,4 +1,8 @@
-"""`Value`: what a model's expressions are made of. It behaves as one particle's NumPy scalar or array."""
+"""`Value`: one particle's NumPy scalar or array, whose arithmetic is done in an algebra.
+
+A term holds doubles, so a value keeps NumPy's dtype beside it, and rounds where NumPy would. To tell a view from a
+copy, it does each selection on a real array of its components' places, and sees whether the result shares its memory.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,27 +11,60 @@ from typing import Any, cast
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from islandpf.arrays import Ints
 from islandpf.compiler.algebra import Algebra, Noise, Source, Untraceable
-from islandpf.compiler.operations import ELEMENTWISE
+from islandpf.compiler.operations import COMPARISONS
 from islandpf.errors import ModelError
 
 Shape = tuple[int, ...]
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-"""The NumPy functions that are not single operations; `functions` fills it."""
+BOOL, INT, FLOAT = np.dtype(bool), np.dtype(int), np.dtype(float)
 
 
-_BITWISE = (np.bitwise_and, np.bitwise_or, np.invert)
-_COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+class _Storage:
+    """The components that an array shares with its views. Each assignment gives it a new term."""
+
+    __slots__ = ("term", "version", "width", "writable")
+
+    def __init__(self, term: Any, width: int) -> None:
+        self.term, self.width, self.version, self.writable = term, width, 0, True
+
+
+def _method(function: Any) -> Callable[..., Any]:
+    return lambda self, *arguments, **options: function(self, *arguments, **options)
 
 
 class Value(NDArrayOperatorsMixin):
-    """A term of an algebra, and the shape in which its components are arranged."""
+    """A term, and the shape in which its components are arranged. An empty array has no term."""
 
-    __slots__ = ("algebra", "dims", "term")
+    __slots__ = ("_places", "_storage", "_term", "_version", "algebra", "boxed", "dims", "dtype", "is_array")
 
-    def __init__(self, algebra: Algebra, term: Any, dims: Shape) -> None:
-        self.algebra, self.term, self.dims = algebra, term, dims
+    numpy: Any
+    """What NumPy's functions do with values. It is `dispatch`, which is written in terms of them."""
+
+    def __init__(self, algebra: Algebra, term: Any, dims: Shape, dtype: np.dtype[Any] = FLOAT) -> None:
+        self.algebra, self._term, self.dims, self.dtype = algebra, term, dims, dtype
+        self.is_array = bool(dims)
+        """An array changes in place, even one of no dimensions. A scalar is replaced."""
+        self.boxed = False
+        """Whether it has been put in an array of objects, which loses its dtype."""
+        self._places: Ints | None = None
+        self._storage: _Storage | None = None
+        self._version = 0
+
+    @property
+    def term(self) -> Any:
+        storage = self._storage
+        if storage is not None and self._version != storage.version:
+            self._term, self._version = _take(self.algebra, storage.term, self.places), storage.version
+        return self._term
+
+    @property
+    def places(self) -> Ints:
+        """Of each component in the storage, laid out in memory as NumPy would lay out the array itself."""
+        if self._places is None:
+            self._places = np.arange(self.width).reshape(self.dims)
+        return self._places
 
     @property
     def width(self) -> int:
@@ -37,119 +74,190 @@ class Value(NDArrayOperatorsMixin):
     @property
     def shape(self) -> Shape:
         """A scalar has none to give: code that asks for it wants to know the number of particles."""
-        return self.dims or np.asarray(self, dtype=float).shape
+        return self.dims or self.numbers().shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     @property
     def T(self) -> "Value":
         return self.rearranged(np.transpose)
 
+    def numbers(self) -> Any:
+        """A plain array, with the particles along a last axis."""
+        rows = self.algebra.array(self.term if self.width else self.algebra.constant(np.zeros(1)))
+        return rows[: self.width].reshape(*self.dims, rows.shape[1]).astype(self.dtype, copy=False)
+
+    # Views and copies.
+
     def rearranged(self, arrange: Callable[[Any], Any]) -> "Value":
-        """Select or reorder components, by doing the same to an array of their indices."""
-        indices = np.asarray(arrange(np.arange(self.width).reshape(self.dims)))
-        return type(self)(
-            self.algebra, self.algebra.apply("take", [self.term], indices.ravel().tolist()), indices.shape
-        )
+        """Select or reorder components, by doing the same to their places."""
+        places, storage = self.places, self._shared()
+        chosen = arrange(places)
+        same = chosen.size == places.size and (chosen.ravel() == places.ravel()).all()
+        term = self.term if same else _take(self.algebra, storage.term, chosen)
+        result = Value(self.algebra, term, chosen.shape, self.dtype)
+        result.is_array = isinstance(chosen, np.ndarray)
+        if result.is_array and np.may_share_memory(chosen, places):
+            result._places, result._storage, result._version = chosen, storage, storage.version
+            return result
+        return result.laid_out_like(chosen)
+
+    def _shared(self) -> _Storage:
+        if self._storage is None:
+            self._storage = _Storage(self._term, self.width)
+        return self._storage
+
+    def unwritable(self) -> "Value":
+        """For what NumPy makes a view, at a place that differs between particles. A write to it would be lost."""
+        self._shared().writable = False
+        return self
+
+    def laid_out_like(self, array: Any) -> "Value":
+        """Give a new value an array's order in memory, which decides whether `reshape` makes a view of it."""
+        if len(self.dims) > 1:
+            self._places = np.empty_like(array, INT)
+            self._places[...] = np.arange(self.width).reshape(self.dims)
+        return self
 
     def broadcast_to(self, dims: Shape) -> "Value":
-        return self if dims == self.dims else self.rearranged(lambda indices: np.broadcast_to(indices, dims))
+        return self if dims == self.dims else self.rearranged(lambda places: np.broadcast_to(places, dims))
 
-    def reshape(self, *dims: Any) -> "Value":
-        return type(self)(self.algebra, self.term, np.empty(self.dims, bool).reshape(*dims).shape)
+    def reshape(self, *dims: Any, **options: Any) -> "Value":
+        return self.rearranged(lambda places: places.reshape(*dims, **options))
 
-    def astype(self, dtype: Any) -> Any:
+    def transpose(self, *axes: Any) -> "Value":
+        return self.rearranged(lambda places: places.transpose(*axes))
+
+    def flatten(self, order: Any = "C") -> "Value":
+        return self.rearranged(lambda places: places.flatten(order))
+
+    def copy(self, order: Any = "C") -> "Value":
+        result = self.typed(self.dtype)
+        result.is_array = self.is_array
+        return result.laid_out_like(self.places.copy(order)) if len(self.dims) > 1 else result
+
+    def __copy__(self, memo: Any = None) -> "Value":
+        return self.copy("K")
+
+    __deepcopy__ = __copy__
+
+    # Types.
+
+    def typed(self, dtype: np.dtype[Any]) -> "Value":
+        """A copy under another dtype, which its numbers already fit."""
+        if dtype.kind == "f" and dtype.itemsize < 8:
+            self.algebra.precision = max(self.algebra.precision, float(np.finfo(dtype).eps))
+        return Value(self.algebra, self.term, self.dims, dtype)
+
+    def converted(self, dtype: np.dtype[Any]) -> "Value":
+        """A copy whose numbers are made to fit a dtype. Floats keep all their digits, and wide integers their size."""
+        value = self.typed(FLOAT)
+        if dtype.kind not in "biuf":
+            raise Untraceable(f"it converts a state to {dtype}")
+        if dtype == BOOL and self.dtype != BOOL:
+            value = value != 0
+        elif dtype.kind in "iu":
+            value = apply("trunc", value) if self.dtype.kind == "f" else value
+            if dtype.itemsize < (8 if dtype.kind == "u" else 4) and not np.can_cast(self.dtype, dtype):
+                span = 2.0 ** (8 * dtype.itemsize)
+                value = value - span * np.floor((value - np.iinfo(dtype).min) * (1 / span))
+        return value.typed(dtype)
+
+    def astype(self, dtype: Any, *, copy: bool = True) -> Any:
         if self.algebra.count is not None and not self.dims:
-            return np.asarray(self).astype(dtype)
-        kind = np.dtype(dtype).kind
-        return np.trunc(self) if kind in "iu" else self != 0 if kind == "b" else self
+            return self.numbers().astype(dtype)
+        if not copy and dtype == self.dtype:
+            return self
+        result = self.converted(np.dtype(dtype)).laid_out_like(self._places if len(self.dims) < 2 else self.places)
+        result.is_array = self.is_array
+        return result
 
-    def copy(self) -> "Value":
-        return type(self)(self.algebra, self.term, self.dims)
+    # Indexing.
 
-    def sum(self, axis: int | None = None) -> Any:
-        return np.sum(self, axis=axis)
+    def _lifted(self, index: Any) -> Any:
+        """On the NumPy path, an index for each particle comes as a plain array."""
+        per_particle = isinstance(index, np.ndarray) and index.ndim and index.shape[-1] == self.algebra.count
+        return lift(self.algebra, index) if per_particle else index
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, Truth):
-            raise ModelError("a mask would give each particle a vector of another length; use np.where(mask, a, b)")
-        if isinstance(index, Value):
-            return FUNCTIONS[np.choose](index, self)
+        index = self._lifted(index)
         if not self.dims:
             raise Untraceable("it indexes a scalar state")
-        return self.rearranged(lambda indices: indices[index])
+        if not isinstance(index, Value):
+            return self.rearranged(lambda places: places[index])
+        if index.dtype == BOOL:
+            raise ModelError("a mask would give each particle a vector of another length; use np.where(mask, a, b)")
+        return self.numpy.entry(self, index)
 
     def __setitem__(self, index: Any, thing: Any) -> None:
-        """Unlike NumPy's, a slice that was taken earlier does not change with it."""
-        new = lift(self.algebra, thing)
-        if isinstance(index, Truth):
-            self.term = apply("where", index, new, self).term
-            return
-        indices = np.arange(self.width).reshape(self.dims)
-        indices[index] = self.width + np.arange(new.width).reshape(new.dims)
-        self.term = joined([self, new]).rearranged(lambda _: indices).term
+        index, new = self._lifted(index), lift(self.algebra, thing).converted(self.dtype)
+        if isinstance(index, Value):
+            index, new = ..., self.numpy.with_entries(self, index, new)
+        if not self.places.flags.writeable:  # NumPy would refuse; a broadcast must not change what it repeats.
+            self._term, self._places, self._storage, self._version = self.term, None, None, 0
+        storage, targets = self._shared(), self.places[index]
+        if not storage.writable:
+            raise ValueError("a row that a state picked cannot be changed in place; change a copy, or use np.where")
+        sources, order = np.empty(np.shape(targets), INT), np.arange(storage.width)
+        sources[...] = storage.width + np.arange(new.width).reshape(new.dims)
+        order[targets] = sources
+        if sources.size:
+            storage.term = _take(self.algebra, self.algebra.apply("concat", [storage.term, new.term]), order)
+            storage.version += 1
+
+    def fill(self, number: Any) -> None:
+        self[...] = number
+
+    def sort(self, axis: int = -1) -> None:
+        self[...] = np.sort(self, axis=axis)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Any]:
-        return (self[i] for i in range(self.dims[0])) if self.dims else iter(np.asarray(self, dtype=float))
+        return (self[i] for i in range(self.dims[0])) if self.dims else iter(self.numbers())
+
+    # Leaving the algebra.
 
     def __bool__(self) -> bool:
         if self.algebra.count is None:
             raise Untraceable("it, or a function that it calls, has a Python `if` on a state or on the step")
-        return bool(np.asarray(self))
+        return bool(self.numbers())
 
     def __float__(self) -> float:
-        return float(np.asarray(self, dtype=float))
+        return float(self.numbers())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if self.algebra.count is None and (dtype is None or np.dtype(dtype).kind == "O"):
             # So that np.array([[a, b], [c, d]]) makes a matrix of objects, which `lift` takes.
             objects = np.empty(self.dims, object)
             for index in np.ndindex(self.dims):
-                objects[index] = self[index] if self.dims else self
+                objects[index] = cell = self[index] if self.dims else self
+                cell.boxed = True
             return objects
-        numbers = self.algebra.array(self.term).reshape(*self.dims, -1)
-        return numbers.astype(dtype or (bool if isinstance(self, Truth) else float), copy=False)
+        self.algebra.gave_blocks |= bool(self.dims)
+        return self.numbers().astype(dtype or self.dtype, copy=False)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        out = options["out"][0] if "out" in options else None
-        if isinstance(out, Value):  # As for `x += y`. A scalar is a number, which is replaced and not changed.
-            result = getattr(ufunc, method)(*inputs, **{key: v for key, v in options.items() if key != "out"})
-            if not out.dims:
-                return result
-            out[...] = result
-            return out
-        on_truths = all(isinstance(thing, Truth) or not isinstance(thing, Value) for thing in inputs)
-        if method == "__call__" and not options and (on_truths or ufunc not in _BITWISE):
-            if ufunc is np.add and all(isinstance(thing, Truth) for thing in inputs):
-                return np.logical_or(*inputs)
-            if ufunc in FUNCTIONS:
-                return FUNCTIONS[ufunc](*inputs)
-            if ufunc.__name__ in ELEMENTWISE and ufunc is getattr(np, ufunc.__name__, None):
-                return apply(ufunc.__name__, *inputs)
-        return self._on_arrays(getattr(ufunc, method), ufunc.__name__, inputs, options)
+        return self.numpy.call_ufunc(self.algebra, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, inputs: Sequence[Any], options: Any) -> Any:
-        if function in FUNCTIONS:
-            return FUNCTIONS[function](*inputs, **options)
-        return self._on_arrays(function, function.__name__, inputs, options)
+        return self.numpy.call_function(self.algebra, function, inputs, options)
 
-    def _on_arrays(self, function: Any, name: str, inputs: Sequence[Any], options: Any) -> Any:
-        if self.algebra.count is None:
-            raise Untraceable(f"it calls {name}, which is not among the compiled operations")
-        return function(*_arrays(inputs), **{key: _arrays(value) for key, value in options.items()})
+    sum, mean, prod, std, var = map(_method, (np.sum, np.mean, np.prod, np.std, np.var))
+    min, max, argmin, argmax, any, all = map(_method, (np.min, np.max, np.argmin, np.argmax, np.any, np.all))
+    cumsum, cumprod, clip, round, dot = map(_method, (np.cumsum, np.cumprod, np.clip, np.round, np.dot))
+    ravel, repeat, diagonal, trace = map(_method, (np.ravel, np.repeat, np.diagonal, np.trace))
 
 
-class Truth(Value):
-    """The outcome of a comparison. `&`, `|` and `~` compile for these alone."""
-
-    __slots__ = ()
-
-
-def _arrays(thing: Any) -> Any:
-    if isinstance(thing, list | tuple):
-        return type(thing)(_arrays(item) for item in thing)
-    return np.asarray(thing) if isinstance(thing, Value) else thing
+def _take(algebra: Algebra, term: Any, places: Any) -> Any:
+    return algebra.apply("take", [term], places.ravel().tolist()) if places.size else None
 
 
 def algebra_of(*things: Any) -> Algebra | None:
@@ -173,22 +281,23 @@ def lift(algebra: Algebra, thing: Any) -> Value:
         return thing
     if isinstance(thing, np.ndarray) and thing.dtype == object:
         return lift(algebra, thing.tolist())
-    if isinstance(thing, list | tuple) and len(thing) != algebra.count and not _is_plain(thing):
+    if isinstance(thing, list | tuple) and (len(thing) != algebra.count or algebra_of(thing)) and not _is_plain(thing):
         items = [lift(algebra, item) for item in thing]
         dims = np.broadcast_shapes(*(item.dims for item in items))
-        return joined([item.broadcast_to(dims) for item in items]).reshape(len(items), *dims)
+        whole = joined([item.broadcast_to(dims) for item in items])
+        return Value(algebra, whole.term, (len(items), *dims), whole.dtype)
     numbers = np.asarray(thing)
-    if numbers.dtype.kind not in "biuf" or numbers.size == 0:
+    if numbers.dtype.kind not in "biuf":
         raise TypeError(f"expected numbers, not {type(thing).__name__} {thing!r:.40}")
-    numbers = numbers.astype(float)
     if numbers.ndim and numbers.shape[-1] == algebra.count:
-        return Value(algebra, numbers.reshape(-1, numbers.shape[-1]), numbers.shape[:-1])
-    return cast(Value, constant(algebra, numbers))
+        return Value(algebra, numbers.reshape(-1, numbers.shape[-1]).astype(float), numbers.shape[:-1], numbers.dtype)
+    return cast(Value, constant(algebra, numbers)).typed(numbers.dtype).laid_out_like(numbers)
 
 
 def constant(algebra: Algebra, numbers: Any) -> Any:
-    """Numbers that are the same for all particles, whatever their shape."""
-    return Value(algebra, algebra.constant(np.ravel(numbers).astype(float)), np.shape(numbers))
+    """Floats that are the same for all particles, whatever their shape."""
+    flat = np.ravel(numbers).astype(float)
+    return Value(algebra, algebra.constant(flat) if flat.size else None, np.shape(numbers))
 
 
 def _is_plain(items: Sequence[Any]) -> bool:
@@ -203,19 +312,19 @@ def lift_all(*things: Any) -> list[Value]:
 
 
 def apply(op: str, *things: Any) -> Any:
-    """An elementwise operation, with NumPy's broadcasting."""
+    """An elementwise operation on floats, with NumPy's broadcasting."""
     values = lift_all(*things)
-    shapes = {value.dims for value in values} - {()}
+    algebra, shapes = values[0].algebra, {value.dims for value in values} - {()}
     dims = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
     terms = [(value if value.width == 1 else value.broadcast_to(dims)).term for value in values]
-    return (Truth if op in _COMPARISONS else Value)(values[0].algebra, values[0].algebra.apply(op, terms), dims)
+    return Value(algebra, algebra.apply(op, terms) if all(dims) else None, dims, BOOL if op in COMPARISONS else FLOAT)
 
 
 def joined(values: Sequence[Value]) -> Value:
     """All the components of these values, as one vector."""
-    algebra = values[0].algebra
-    term = algebra.apply("concat", [value.term for value in values])
-    return Value(algebra, term, (sum(value.width for value in values),))
+    algebra, terms = values[0].algebra, [value.term for value in values if value.width]
+    dtype = np.result_type(*{value.dtype for value in values})
+    return Value(algebra, algebra.apply("concat", terms) if terms else None, (sum(v.width for v in values),), dtype)
 
 
 def read(algebra: Algebra, source: Source, start: int, dims: Shape = ()) -> Any:
@@ -225,4 +334,4 @@ def read(algebra: Algebra, source: Source, start: int, dims: Shape = ()) -> Any:
 
 def draw(algebra: Algebra, kind: Noise, dims: Shape = ()) -> Any:
     """Fresh standard normal or uniform noise."""
-    return Value(algebra, algebra.noise(kind, math.prod(dims)), dims)
+    return Value(algebra, algebra.noise(kind, math.prod(dims)) if all(dims) else None, dims)

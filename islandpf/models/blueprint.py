@@ -5,9 +5,8 @@ from dataclasses import fields
 from typing import Annotated, Any
 
 import msgspec
-import numpy as np
 
-from islandpf.compiler import graph
+from islandpf.compiler import bounds, graph
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import Value
 from islandpf.errors import ModelError
@@ -82,18 +81,7 @@ class TracedDynamics(Dynamics):
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         section: Section = getattr(self.blueprint, part)
         terms: list[Any] = []
-        for node in section.nodes:
-            match node.op:
-                case "constant":
-                    term = algebra.constant(np.array(node.values))
-                case "state":
-                    assert state is not None
-                    term = algebra.apply("take", [state.term], range(node.numbers[0], node.numbers[0] + node.width))
-                case "given":
-                    term = algebra.read("given", node.numbers[0], node.width)
-                case "normal" | "uniform":
-                    term = algebra.noise("normal" if node.op == "normal" else "uniform", node.width)
-                case _:
-                    term = algebra.apply(node.op, [terms[operand] for operand in node.operands], node.numbers)
-            terms.append(term)
-        return [_rebuild(law, algebra, terms) for law in section.laws]
+        graph.replay(section.nodes, algebra, None if state is None else state.term, terms)
+        roots = [argument.node for law in section.laws for argument in law.arguments]
+        checked = bounds.strict(section.nodes, terms, algebra, roots)
+        return [_rebuild(law, algebra, checked) for law in section.laws]

@@ -1,14 +1,17 @@
 """When a program gives a NaN, run it again in NumPy and say which law was at fault."""
 
+from typing import Any
+
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import Value
-from islandpf.errors import ModelError
-from islandpf.models.distributions import Distribution, Exactly, MvNormal
+from islandpf.errors import ModelError, exact
+from islandpf.models.distributions import Distribution, Exactly
 from islandpf.models.dynamics import Dynamics, split
+from islandpf.models.functions import off_the_table
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, components
 
@@ -36,6 +39,7 @@ class _Watched(Dynamics):
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         laws, variables = self._inner.stated_laws(part, algebra, state), self.signature.variables(part)
+        lookups = list(algebra.lookups) if isinstance(algebra, Eager) and self._inner.compiled else []
         observed = split(self.observed(algebra), variables) if part == "observation" else [None] * len(laws)
         for variable, law, y in zip(variables, laws, observed, strict=True):
             if y is None:
@@ -47,21 +51,27 @@ class _Watched(Dynamics):
                 wrong = ~(np.asarray(law.guarded().log_likelihood(y)) < np.inf)
             if wrong.any():
                 particle = int(np.nonzero(wrong)[-1][0])
-                raise ModelError(self._report(part, variable.name, law, state, particle))
+                off = [(index[particle], rows) for index, rows in lookups if not 0 <= index[particle] < rows]
+                raise ModelError(self._report(part, variable.name, law, state, particle, off))
         return laws
 
-    def _report(self, part: Part, name: str, law: Distribution, state: Value | None, particle: int) -> str:
+    def _report(
+        self, part: Part, name: str, law: Distribution, state: Value | None, particle: int, off: list[tuple[float, int]]
+    ) -> str:
         arguments = {key: np.asarray(value)[..., particle] for key, value in law.arguments.items()}
         listed = ", ".join(f"{key}={_brief(value)}" for key, value in arguments.items())
         text = _brief(arguments["value"]) if isinstance(law, Exactly) else f"{type(law).__name__}({listed})"
         if state is not None:
             values = zip(components(self.signature.states)[:6], np.asarray(state)[:, particle], strict=False)
-            text += " where " + ", ".join(f"{component}={value:.6g}" for component, value in values)
-        return f"the model's {part} gives {name} = {text}: {_cause(law, arguments)}"
+            text += " where " + ", ".join(f"{component}={exact(value)}" for component, value in values)
+        looked_up = off and not np.isnan(off[0][0]) and any(np.isnan(values).any() for values in arguments.values())
+        cause = f"in a lookup, {off_the_table(*off[0])}" if looked_up else _cause(law, arguments)
+        return f"the model's {part} gives {name} = {text}: {cause}"
 
 
 def _brief(values: Floats) -> str:
-    text = np.array2string(values, threshold=6, edgeitems=2, separator=", ", formatter={"all": "{:.6g}".format})
+    formatter: Any = {"all": exact}
+    text = np.array2string(values, threshold=6, edgeitems=2, separator=", ", formatter=formatter)
     return text.replace("\n", "")
 
 
@@ -74,8 +84,8 @@ def _cause(law: Distribution, arguments: dict[str, Floats]) -> str:
     for name in law.scales:
         if (arguments[name] < 0).any():
             return f"its {name} is negative; keep it positive, for instance with np.exp or np.maximum"
-    if isinstance(law, MvNormal):
-        return "its cov must be symmetric and positive definite; if it is singular, add to its diagonal"
+    if fault := type(law)(**arguments).fault():
+        return fault
     for name in law.scales:
         if (arguments[name] == 0).any():
             return f"its {name} is zero; keep it positive"

@@ -12,8 +12,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from islandpf.compiler.algebra import Algebra, Noise
-from islandpf.compiler.functions import cholesky, solve_lower
-from islandpf.compiler.values import Shape, apply, constant, draw, lift
+from islandpf.compiler.functions import cholesky, lookup, solve_lower
+from islandpf.compiler.values import FLOAT, Shape, apply, constant, draw, lift
+from islandpf.errors import exact
 from islandpf.models.functions import wrap
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
@@ -33,12 +34,16 @@ class Distribution(ABC):
 
     def bound(self, algebra: Algebra) -> Self:
         """The same distribution, with every argument a value."""
-        return type(self)(**{name: lift(algebra, argument) for name, argument in self.arguments.items()})
+        return type(self)(**{name: lift(algebra, argument).typed(FLOAT) for name, argument in self.arguments.items()})
 
     def guarded(self) -> Self:
         """The same distribution, with NaN in place of a negative scale."""
         scales = {name: apply("nonnegative", getattr(self, name)) for name in self.scales}
         return type(self)(**(self.arguments | scales))
+
+    def fault(self) -> str:
+        """For a message: what is wrong with these plain arguments, if it is not simply a negative scale."""
+        return ""
 
     @property
     def dims(self) -> Shape:
@@ -153,6 +158,9 @@ class MvNormal(Distribution):
         symmetric = (self.cov - self.cov.T) ** 2 <= 1e-16 * np.outer(variances, variances)
         return type(self)(self.mean, np.where(symmetric, self.cov, math.nan))
 
+    def fault(self) -> str:
+        return "its cov must be symmetric and positive definite; if it is singular, add to its diagonal"
+
     def sample(self) -> Any:
         return self.mean + cholesky(self.cov) @ self._draw("normal")
 
@@ -249,6 +257,9 @@ class Uniform(Distribution):
     def guarded(self) -> Self:
         return type(self)(self.low, np.where(self.high >= self.low, self.high, math.nan))
 
+    def fault(self) -> str:
+        return f"its high is not above its low, but {exact(np.max(self.low - self.high))} below it"
+
     def sample(self) -> Any:
         return self.low + (self.high - self.low) * self._draw("uniform")
 
@@ -300,6 +311,11 @@ class Binomial(Distribution):
     def guarded(self) -> Self:
         return type(self)(self.n, np.where(_is_count(self.n) & (self.p >= 0) & (self.p <= 1), self.p, math.nan))
 
+    def fault(self) -> str:
+        if not _is_count(self.n).all():
+            return "its n is not a whole number; round it with np.rint"
+        return "its p is over 1; keep it in range, for instance with np.clip" * bool((self.p > 1).any())
+
     def sample(self) -> Any:
         return apply("binomial", self.n, self.p, self._draw("uniform"))
 
@@ -324,12 +340,12 @@ class Categorical(Distribution):
         return ()
 
     def sample(self) -> Any:
-        cumulative = np.cumsum(self.probs)
+        cumulative = constant(self.probs.algebra, np.tri(len(self.probs))) @ self.probs
         point = self._draw("uniform") * cumulative[-1]
         return np.where(cumulative[-1] > 0, np.sum(cumulative < point), math.nan)
 
     def log_densities(self, y: Any) -> Any:
-        chance = np.where(_is_count(y) & (y < len(self.probs)), self.probs[y], 0.0)
+        chance = np.where(_is_count(y) & (y < len(self.probs)), lookup(self.probs, y), 0.0)
         return np.log(chance / np.sum(self.probs))
 
 
@@ -344,4 +360,4 @@ FAMILIES: dict[str, type[Distribution]] = {
 
 def as_distribution(algebra: Algebra, law: Any) -> Distribution:
     """A bound distribution from whatever a model gave."""
-    return law.bound(algebra) if isinstance(law, Distribution) else Exactly(lift(algebra, law))
+    return (law if isinstance(law, Distribution) else Exactly(law)).bound(algebra)

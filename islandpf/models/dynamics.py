@@ -1,16 +1,18 @@
 """A model as the filters see it: the laws of its three parts, given a state in some algebra."""
 
 import functools
+import itertools
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from islandpf.compiler.algebra import Algebra, Untraceable
-from islandpf.compiler.values import Value, joined, read
+from islandpf.compiler.values import Value, algebra_of, joined, read
 from islandpf.errors import Error, ModelError
 from islandpf.models.distributions import Distribution, as_distribution
 from islandpf.models.model import Model, Named, Step, for_user
@@ -29,6 +31,12 @@ class Dynamics(ABC):
     def structures(self) -> dict[Part, Any]:
         """Where `structure` keeps what it has found out."""
         return {}
+
+    def block_size(self, least: int) -> int:
+        """On the NumPy path, an array as long as the block is taken to be the particles', so no vector may be."""
+        signature = self.signature
+        taken = {1, *self.lengths, *(v.width for v in signature.states + signature.observed + signature.expectations)}
+        return next(count for count in itertools.count(least) if count not in taken)
 
     @abstractmethod
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
@@ -65,7 +73,7 @@ class Dynamics(ABC):
 
 def split(vector: Value, variables: Sequence[Variable]) -> list[Any]:
     """The value of each variable in a flat vector."""
-    return [vector[place].reshape(variable.dims) for variable, place in laid_out(variables)]
+    return [vector[place if variable.dims else place.start] for variable, place in laid_out(variables)]
 
 
 class PythonDynamics(Dynamics):
@@ -79,13 +87,10 @@ class PythonDynamics(Dynamics):
         self.lengths = frozenset(length for array in arrays for length in array.shape)
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
-        laws = ask(self.model, part, algebra, self.signature.states, state, self._input_position)
-        return in_order(laws, self.signature.variables(part), part)
-
-    def _input_position(self, name: str) -> int:
-        if name not in self.signature.inputs:
-            raise ModelError(f"the model reads step.inputs.{name} only at some rows; read it at every row")
-        return self.signature.inputs.index(name)
+        laws = ask(
+            self.model, part, algebra, self.signature.states, state, Step(algebra, self.signature.input_position)
+        )
+        return in_order(self.model, part, laws, self.signature.variables(part))
 
 
 def ask(
@@ -94,19 +99,19 @@ def ask(
     algebra: Algebra,
     states: Sequence[Variable],
     state: Value | None,
-    input_position: Callable[[str], int],
+    step: Step,
 ) -> dict[str, Distribution]:
     """Call one of the model's methods, and turn whatever goes wrong in there into a message."""
-    values = {} if state is None else dict(zip((v.name for v in states), split(state, states), strict=True))
+    values = {} if state is None else {v.name: own.copy() for v, own in zip(states, split(state, states), strict=True)}
 
     def find(name: str) -> Any:
         if name not in values:
             raise ModelError(f"{part} reads x.{name}, but the states in initial are: {', '.join(values)}")
-        return for_user(values[name].copy())
+        return for_user(values[name])
 
     try:
         with np.errstate(all="ignore"):
-            arguments = () if part == "initial" else (Named(find), Step(algebra, input_position))
+            arguments = () if part == "initial" else (Named(find), step)
             laws = getattr(model, part)(*arguments)
         named = isinstance(laws, Mapping) and all(isinstance(name, str) and 0 < len(name) <= 200 for name in laws)
         if not named or (not laws and part != "expectations"):
@@ -114,25 +119,70 @@ def ask(
         bound = {name: as_distribution(algebra, law) for name, law in laws.items()}
         for name, law in bound.items():
             if len(law.dims) > 1:
-                raise ModelError(f"{part} gives {name} the shape {law.dims}; make it a scalar or a vector")
+                raise ModelError(
+                    f"{_named(model, part)} gives {name} the shape {law.dims}; make it a scalar or a vector"
+                )
+            if not all(argument.width for argument in law.arguments.values()):
+                raise ModelError(
+                    f"{_named(model, part)} gives {name} an empty vector; give it a component, or leave it out"
+                )
     except Error:
         raise
     except Untraceable as reason:
+        _refuse_reduced_list(reason, part)
         raise Untraceable(f"{reason}{location(reason)}") from None
     except (Exception, SystemExit) as fault:
+        if algebra.count is None:
+            _refuse_reduced_list(fault, part)
         raise ModelError(f"{type(model).__name__}.{part} failed{location(fault)}: {_cause(fault)}") from fault
     return bound
 
 
-def in_order(laws: Mapping[str, Distribution], variables: Sequence[Variable], part: Part) -> list[Distribution]:
+class Refused(ModelError):
+    """Tracing has met something that the NumPy path would get wrong too."""
+
+
+def _refuse_reduced_list(fault: BaseException, part: Part) -> None:
+    """NumPy does not look for values inside a list, so `np.max([x.a, x.b])` would take in all the particles.
+
+    A trial may miss that, if it matters only for rare states. But tracing then fails inside that very function.
+    """
+    reduced = next(filter(None, (reduction_in(frame) for frame, _ in traceback.walk_tb(fault.__traceback__))), None)
+    if reduced and not isinstance(reduced[1], Value) and algebra_of(reduced[1]):
+        raise Refused(
+            f"in {part}{location(fault)}, {reduced[0]} is given a list or a plain array of states, so that one "
+            f"particle's law depends on the others; write {reduced[0]}(np.stack([x.a, x.b]))"
+        ) from None
+
+
+def reduction_in(frame: FrameType) -> tuple[str, Any] | None:
+    """The function's name and its operand, if this is a call of NumPy that goes along the last axis or along all."""
+    code = frame.f_code
+    if frame.f_globals.get("__name__", "").startswith("numpy.") and "axis" in code.co_varnames[1 : code.co_argcount]:
+        axis = frame.f_locals.get("axis", 0)
+        if not code.co_name.endswith("dispatcher") and (axis is None or (isinstance(axis, int) and axis == -1)):
+            return f"np.{code.co_name.lstrip('_')}", frame.f_locals.get(code.co_varnames[0])
+    return None
+
+
+def in_order(
+    model: Model, part: Part, laws: Mapping[str, Distribution], variables: Sequence[Variable]
+) -> list[Distribution]:
     """The laws of exactly these variables."""
     names = [variable.name for variable in variables]
     if set(laws) != set(names):
         raise ModelError(f"{part} returns {', '.join(laws)}, but must return exactly {', '.join(names)}")
     for variable in variables:
         if (dims := laws[variable.name].dims) != variable.dims:
-            raise ModelError(f"{part} gives {variable.name} the shape {dims}, but it must be {variable.dims}")
+            raise ModelError(
+                f"{_named(model, part)} gives {variable.name} the shape {dims}, but it must be {variable.dims}"
+            )
     return [laws[name] for name in names]
+
+
+def _named(model: Model, part: Part) -> str:
+    code = getattr(getattr(model, part), "__code__", None)
+    return f"{part}, from {Path(code.co_filename).name} line {code.co_firstlineno}," if code else part
 
 
 def location(fault: BaseException) -> str:

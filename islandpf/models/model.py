@@ -9,7 +9,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra
-from islandpf.compiler.values import Value, read
+from islandpf.compiler.values import INT, Value, read
 from islandpf.errors import InputError, unknown
 from islandpf.models.distributions import as_distribution
 
@@ -27,7 +27,10 @@ class Named:
         self.__find = find
 
     def __getitem__(self, name: str) -> Any:
-        return self.__find(name)
+        return vars(self)[name] if name in vars(self) else self.__find(name)
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        setattr(self, name, value)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -37,7 +40,7 @@ class Named:
 
 def for_user(value: Value) -> Any:
     """On the NumPy path, a scalar is handed over as a plain array with an entry for each particle."""
-    return value if value.algebra.count is None or value.dims else np.asarray(value)
+    return value if value.algebra.count is None or value.dims else value.numbers()
 
 
 class Step:
@@ -55,7 +58,7 @@ class Step:
     @property
     def index(self) -> Any:
         """0 at the first row."""
-        return self._read(INDEX) if self._algebra.count is None else int(self._read(INDEX))
+        return self._read(INDEX).typed(INT) if self._algebra.count is None else int(self._read(INDEX))
 
     @property
     def time(self) -> Any:

@@ -17,7 +17,6 @@ class ModelProgram(Program):
 
     def __init__(self, dynamics: Dynamics, recipe: Recipe, inputs: int, outputs: int, extra: int = 0) -> None:
         signature = dynamics.signature
-        lengths = {v.width for v in signature.states + signature.observed + signature.expectations} | dynamics.lengths
         body = functools.partial(recipe, dynamics)
-        super().__init__(body, inputs, outputs, signature.step_width + extra, dynamics.compiled, lengths)
+        super().__init__(body, inputs, outputs, signature.step_width + extra, dynamics.compiled, dynamics.block_size)
         self.dynamics, self.recipe = dynamics, recipe

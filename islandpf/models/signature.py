@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
+from islandpf.errors import ModelError
 from islandpf.models.model import INPUTS
 
 MAX_COMPONENTS = 16384
@@ -72,6 +73,11 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
     def variables(self, part: Part) -> tuple[Variable, ...]:
         """Those that one of the model's methods gives the laws of."""
         return {"observation": self.observed, "expectations": self.expectations}.get(part, self.states)
+
+    def input_position(self, name: str) -> int:
+        if name not in self.inputs:
+            raise ModelError(f"the model reads step.inputs.{name} only at some rows; read it at every row")
+        return self.inputs.index(name)
 
     @functools.cached_property
     def state_width(self) -> int:

@@ -17,7 +17,6 @@ from islandpf.compiler.values import Value, joined, read
 from islandpf.models import distributions as laws
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Part, width_of
-from islandpf.models.tracing import TRIAL_PARTICLES
 
 _GAUSSIAN = (laws.Normal, laws.MvNormal, laws.Exactly)
 
@@ -60,7 +59,7 @@ def _study(dynamics: Dynamics, part: Part) -> Structure:
     if not dynamics.compiled:
         step_data = np.ones(dynamics.signature.step_width)
         algebra = Eager(
-            np.asarray(dynamics.sample("initial", Eager(np.empty((0, TRIAL_PARTICLES)), step_data))), step_data
+            np.asarray(dynamics.sample("initial", Eager(np.empty((0, dynamics.block_size(23))), step_data))), step_data
         )
     stated = dynamics.stated_laws(part, algebra, None if part == "initial" else dynamics.state(algebra))
     own_noise = isinstance(algebra, Eager) and algebra.lent_generator

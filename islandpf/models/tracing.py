@@ -6,7 +6,6 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from islandpf.arrays import Floats
 from islandpf.compiler import graph
 from islandpf.compiler.algebra import Algebra, Untraceable
 from islandpf.compiler.eager import Eager
@@ -14,11 +13,14 @@ from islandpf.compiler.values import Value, joined, read
 from islandpf.errors import InputError, ModelError
 from islandpf.models.blueprint import Argument, Blueprint, Law, Section, TracedDynamics
 from islandpf.models.distributions import Distribution, Exactly, WrappedNormal
-from islandpf.models.dynamics import Dynamics, PythonDynamics, ask, in_order
-from islandpf.models.model import INPUTS, Model
+from islandpf.models.dynamics import Dynamics, PythonDynamics, Refused, ask, in_order
+from islandpf.models.model import INPUTS, Model, Step
 from islandpf.models.signature import MAX_COMPONENTS, Part, Signature, Variable, components
+from islandpf.models.trials.quick import try_quickly
 
-TRIAL_PARTICLES = 211  # Particles in a trial call: a prime, unlikely to be the length of a vector in the model.
+TRIAL_SIZES = (5, 13), (211, 223)
+"""Particles on which a model of the NumPy path is surveyed, and then tried. An array as long as the block is taken to
+be the particles', so a model that fails on the first pair gets the second, which are unlikely lengths of a vector."""
 
 _Parts = list[list[Distribution]]
 
@@ -31,18 +33,23 @@ def trace(model: Model) -> tuple[Dynamics, str | None]:
         blueprint = record(model)
         if msgspec.msgpack.encode(blueprint) != msgspec.msgpack.encode(record(model)):
             raise Untraceable("it draws random numbers of its own (use step.rng, or the seed will not fix them)")
+    except Refused:
+        raise
     except (Untraceable, ModelError) as untraceable:
-        return on_numpy_path(model), str(untraceable)
+        on_arrays, cautions = _on_numpy_path(model)
+        return on_arrays, "; and ".join([str(untraceable), *cautions])
     blueprint.validate()
-    return TracedDynamics(blueprint), None
+    dynamics = TracedDynamics(blueprint)
+    try_quickly(model, dynamics, TRIAL_SIZES[0][0])
+    return dynamics, None
 
 
 def retrace(model: Model) -> Dynamics:
-    """The same, in half the time, for a model that compiled with other values of its parameters."""
+    """The same without the trials, for a model that compiled with other values of its parameters."""
     try:
         return TracedDynamics(record(model))
     except (Untraceable, ModelError):
-        return on_numpy_path(model)
+        return _on_numpy_path(model)[0]
 
 
 def record(model: Model) -> Blueprint:
@@ -56,55 +63,26 @@ def record(model: Model) -> Blueprint:
     return Blueprint(signature, *(_section(laws) for laws in parts))
 
 
-def on_numpy_path(model: Model) -> PythonDynamics:
+def _on_numpy_path(model: Model) -> tuple[PythonDynamics, list[str]]:
     """Try the model on a few particles from its initial distribution."""
+    try:
+        return _on_particles(model, *TRIAL_SIZES[0])
+    except ModelError:
+        return _on_particles(model, *TRIAL_SIZES[1])
+
+
+def _on_particles(model: Model, surveyed: int, tried: int) -> tuple[PythonDynamics, list[str]]:
     step_data = np.ones(INPUTS + MAX_COMPONENTS)
 
     def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
         if not start:
-            return Eager(np.empty((0, TRIAL_PARTICLES)), step_data), None
+            return Eager(np.empty((0, surveyed)), step_data), None
         state = np.asarray(joined([law.guarded().sample() for law in start]))
         arrays = Eager(state, step_data)
         return arrays, read(arrays, "state", 0, (len(state),))
 
     dynamics = PythonDynamics(model, _call_methods(model, begin)[0])
-    _check_particles_apart(dynamics)
-    return dynamics
-
-
-def _check_particles_apart(dynamics: Dynamics) -> None:
-    """On the NumPy path, a call such as np.median(x.v) would quietly take in all the particles at once.
-
-    And a draw without a size would quietly be shared by them all.
-    """
-    step_data, half = np.ones(dynamics.signature.step_width), TRIAL_PARTICLES // 2
-    start = Eager(
-        np.asarray(dynamics.sample("initial", Eager(np.empty((0, TRIAL_PARTICLES)), step_data))), step_data, key=1
-    )
-    first = dynamics.state(start)
-    moved = np.asarray(dynamics.sample("transition", start, first))
-    states = np.where(np.arange(TRIAL_PARTICLES) % 2, moved, np.asarray(first))  # Either may have no spread.
-    others = np.hstack([states[:, :half], np.repeat(states[:, :1], TRIAL_PARTICLES - half, axis=1)])
-
-    def arguments(part: Part, particles: Floats, key: int = 0) -> Floats:
-        algebra = Eager(particles, step_data, key)
-        laws = dynamics.stated_laws(part, algebra, dynamics.state(algebra))
-        values = np.asarray(joined([value for law in laws for value in law.arguments.values()]))
-        return values if not algebra.lent_generator or key else values[:0]
-
-    for part in ("transition", "observation"):
-        one, other = (arguments(part, np.repeat(states[:, :1], TRIAL_PARTICLES, axis=1), key) for key in (1, 2))
-        if ((np.ptp(one, axis=1) == 0) & (np.ptp(other, axis=1) == 0) & (one[:, 0] != other[:, 0])).any():
-            raise ModelError(
-                f"{part} gives all the particles the same random number, or changes the model itself; use "
-                "step.draw(distribution), or give step.rng a size, as in step.rng.normal(0, 1, size=x.NAME.shape)"
-            )
-        once, again, beside_others = (arguments(part, particles)[:, :half] for particles in (states, states, others))
-        if np.array_equal(once, again, equal_nan=True) and not np.allclose(once, beside_others, 1e-3, 1e-6, True):
-            raise ModelError(
-                f"in {part}, one particle's law depends on the others; states are arrays with the particles on "
-                "their last axis, so give functions such as np.median, np.std and np.sort axis=0"
-            )
+    return dynamics, try_quickly(model, dynamics, tried)
 
 
 def _call_methods(
@@ -115,12 +93,14 @@ def _call_methods(
 
     def call(part: Part, start: list[Distribution], states: tuple[Variable, ...]) -> dict[str, Distribution]:
         algebra, state = begin(start)
-        return ask(model, part, algebra, states, state, lambda name: inputs.setdefault(name, len(inputs)))
+        return ask(
+            model, part, algebra, states, state, Step(algebra, lambda name: inputs.setdefault(name, len(inputs)))
+        )
 
     initial = call("initial", [], ())
     start, states = list(initial.values()), _variables(initial)
     transition = call("transition", start, states)
-    moves = in_order(transition, states, "transition")
+    moves = in_order(model, "transition", transition, states)
     observation = call("observation", start, states)
     for name, law in observation.items():
         if isinstance(law, Exactly):

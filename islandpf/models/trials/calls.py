@@ -1,0 +1,136 @@
+"""One call of a model's method, in each of the ways that a trial compares, and the numbers that came of it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from islandpf.arrays import Floats
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.eager import Eager
+from islandpf.compiler.graph import Graph, replay
+from islandpf.compiler.values import Value, lift, read
+from islandpf.models.distributions import Distribution, as_distribution
+from islandpf.models.dynamics import ask, in_order
+from islandpf.models.model import DT, INDEX, INPUTS, TIME, Model, Named, Step, for_user
+from islandpf.models.signature import Part, Signature, laid_out
+from islandpf.models.trials.draws import Draw, Draws
+
+Outcome = dict[str, Any]
+"""Every argument of the laws that a call returned, and of the draws that it made, by a name for people to read."""
+
+
+def draw_name(number: int) -> str:
+    return f"draw {number + 1}"
+
+
+def _outcome(laws: Any, draws: Draws, numbers: Callable[[Any], Any]) -> Outcome:
+    outcome = {
+        f"argument {place + 1} of {draw_name(number)}": numbers(argument)
+        for number, made in enumerate(draws.made)
+        for place, argument in enumerate(made.arguments)
+    }
+    for name, law in laws.items():
+        arguments = law.arguments if isinstance(law, Distribution) else {"value": law}
+        outcome |= {name if key == "value" else f"the {key} of {name}": numbers(a) for key, a in arguments.items()}
+    return outcome
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A part of a model, and the particles and the step that it is tried on."""
+
+    model: Model
+    signature: Signature
+    part: Part
+    states: Floats
+    step_data: Floats
+
+
+class _WatchedStep(Step):
+    def __init__(self, algebra: Algebra, signature: Signature, draws: Draws) -> None:
+        super().__init__(algebra, signature.input_position)
+        self._draws = draws
+
+    @functools.cached_property
+    def rng(self) -> np.random.Generator:
+        return self._draws.generator(self._algebra.generator())
+
+    def draw(self, distribution: Any) -> Any:
+        law = as_distribution(self._algebra, distribution)
+        drawn = self._draws.take(list(law.arguments.values()), lambda: law.guarded().sample())
+        return for_user(lift(self._algebra, drawn))
+
+
+class BlockCall:
+    """As a filter makes it: traced into a graph that is then evaluated, or else on arrays of all the particles."""
+
+    def __init__(self, trial: Trial, traced: bool, key: int = 1, earlier: Sequence[Draw] | None = None) -> None:
+        self.trial, self.traced = trial, traced
+        signature, self.draws = trial.signature, Draws(earlier)
+        self.arrays = Eager(trial.states, trial.step_data, key)
+        self.algebra: Algebra = Graph() if traced else self.arrays
+        state, step = (
+            read(self.algebra, "state", 0, (len(trial.states),)),
+            _WatchedStep(self.algebra, signature, self.draws),
+        )
+        laws = ask(trial.model, trial.part, self.algebra, signature.states, state, step)
+        in_order(trial.model, trial.part, laws, signature.variables(trial.part))
+        self.took_blocks = self.algebra.gave_blocks
+        """Whether the model turned a vector into a plain array of all the particles."""
+        self._terms: list[Any] = []
+        self.outcome = _outcome(laws, self.draws, self.numbers)
+
+    def numbers(self, thing: Any) -> Any:
+        """Of anything that the call computed, with the particles along a last axis."""
+        value = lift(self.algebra, thing)
+        if isinstance(self.algebra, Graph) and value.width:
+            term, state = value.term, self.arrays.read("state", 0, 1 << 30)
+            replay(self.algebra.nodes, self.arrays, state, self._terms)
+            value = Value(self.arrays, self._terms[term], value.dims)
+        return np.asarray(Value(self.arrays, value.term, value.dims).numbers(), float)
+
+    @property
+    def replayable(self) -> bool:
+        """Whether every random number that it took is known to be one particle's."""
+        plain = [made.result for made in self.draws.made if not isinstance(made.result, Value)]
+        return not self.draws.unseen and all(np.shape(result)[-1:] == (self.arrays.count,) for result in plain)
+
+    def draws_of(self, particles: Any) -> list[Draw]:
+        """Those of one particle, or of a list of them."""
+        results = (self.numbers(m.result) if isinstance(m.result, Value) else m.result for m in self.draws.made)
+        return [
+            m._replace(result=result[..., particles][()]) for m, result in zip(self.draws.made, results, strict=True)
+        ]
+
+
+def plain_call(trial: Trial, particles: Any, earlier: Sequence[Draw]) -> Outcome:
+    """The oracle: the method is given NumPy's own scalars and arrays, and no value or graph comes into it.
+
+    `particles` is one particle's number. For a list, they lie along a last axis. Whatever the model raises gets out.
+    """
+    signature, step_data, draws = trial.signature, trial.step_data, Draws(earlier)
+    columns = np.array(trial.states[:, particles])
+    state = {
+        v.name: columns[place].copy() if v.dims else columns[place.start] for v, place in laid_out(signature.states)
+    }
+
+    def draw(law: Any) -> Any:
+        return draws.take(list(law.arguments.values()) if isinstance(law, Distribution) else [law], lambda: None)
+
+    step = SimpleNamespace(
+        index=int(step_data[INDEX]),
+        time=step_data[TIME],
+        dt=step_data[DT],
+        inputs=Named(dict(zip(signature.inputs, step_data[INPUTS:], strict=False)).__getitem__),
+        draw=draw,
+        rng=draws.generator(np.random.default_rng(0)),
+    )
+    with np.errstate(all="ignore"):
+        laws = getattr(trial.model, trial.part)(Named(state.__getitem__), step)
+    if len(draws.made) != len(earlier):
+        raise ValueError("it makes other draws for one particle than for many")
+    return _outcome(laws, draws, lambda thing: np.array(thing, float))
