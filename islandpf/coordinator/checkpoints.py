@@ -14,12 +14,15 @@ import msgspec
 
 from islandpf.arrays import Floats
 from islandpf.filters.loop import RunState
+from islandpf.filters.registry import METHODS
 from islandpf.protocol.framing import Decoder, Frame, Malformed, encode
+from islandpf.protocol.job import Job
 
 log = logging.getLogger("islandpf")
 
-FORMAT = 1
-_MAGIC = b"IPFCKPT" + bytes([FORMAT])
+FORMAT = 2
+"""Version 1 differs in the islands of some methods, which their `upgraded` brings up to date."""
+_MAGIC = b"IPFCKPT"
 _KEPT = 2
 
 
@@ -34,8 +37,8 @@ _decode: Decoder[Checkpoint] = Decoder(Checkpoint)
 class Checkpoints:
     """One stream's: in a folder if there is one, else the latest alone in memory."""
 
-    def __init__(self, folder: Path | None, stream: int) -> None:
-        self._folder, self._stem = folder, f"checkpoint-{stream}"
+    def __init__(self, folder: Path | None, stream: int, job: Job) -> None:
+        self._job, self._folder, self._stem = job, folder, f"checkpoint-{stream}"
         self._frames: list[Frame] = []
 
     def _files(self) -> list[Path]:
@@ -55,7 +58,7 @@ class Checkpoints:
         draft = self._folder / f"{self._stem}.draft"
         try:
             with draft.open("wb") as file:
-                file.writelines([_MAGIC, digest.digest(), *parts])
+                file.writelines([_MAGIC, bytes([FORMAT]), digest.digest(), *parts])
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._folder / f"{self._stem}-{checkpoint.run.totals.steps:012d}.ipf")
@@ -70,7 +73,7 @@ class Checkpoints:
             return _decode(self._frames)
         for path in self._files():
             try:
-                checkpoint = _decode(list(_frames_in(memoryview(path.read_bytes()))))
+                checkpoint = self._read(memoryview(path.read_bytes()))
                 if checkpoint.run.totals.steps <= steps:
                     return checkpoint
                 path.unlink()
@@ -78,15 +81,21 @@ class Checkpoints:
                 log.warning("%s cannot be used (%s); replaying from further back", path.name, fault)
         return None
 
+    def _read(self, data: memoryview) -> Checkpoint:
+        magic, version, digest, rest = data[:7], int.from_bytes(data[7:8]), data[8:40], data[40:]
+        if magic != _MAGIC or not 1 <= version <= FORMAT or hashlib.sha256(rest).digest() != digest:
+            raise Malformed("it is torn, or from a later release")
+        stored, islands = _decode(list(_frames_in(rest))), METHODS[self._job.settings.method].islands
+        return Checkpoint(
+            stored.run, [islands.upgraded(cloud, self._job.signature, version) for cloud in stored.clouds]
+        )
+
     def remove(self) -> None:
         for path in self._files():
             path.unlink()
 
 
-def _frames_in(data: memoryview) -> Iterator[Frame]:
-    magic, digest, rest = data[:8], data[8:40], data[40:]
-    if magic != _MAGIC or hashlib.sha256(rest).digest() != digest:
-        raise Malformed("it is torn, or from a later release")
+def _frames_in(rest: memoryview) -> Iterator[Frame]:
     while rest:
         end = 8 + int.from_bytes(rest[:8], "little")
         yield rest[8:end]

@@ -65,7 +65,7 @@ class ClientRequests:
             self._clients[entry.name] = _Client(b"?", time.monotonic())
 
     def _add(self, entry: Entry) -> Stream:
-        stream = Stream(entry, self._journal, Checkpoints(self._folder, entry.id), self._workers)
+        stream = Stream(entry, self._journal, Checkpoints(self._folder, entry.id, entry.job), self._workers)
         self.streams[entry.name] = stream
         return stream
 

@@ -8,7 +8,8 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import ModelError
+from islandpf.errors import ModelError, at_row
+from islandpf.filters.fields import Sizes
 from islandpf.filters.orders import Order, Report, Rounds, Route
 from islandpf.filters.rounds import NO_STEP_DATA, SETTLE, Reported, Round, Sent, sizes_at
 from islandpf.filters.settings import Settings
@@ -93,7 +94,7 @@ class Centre:
     ) -> Generator[Order, Floats, Reported]:
         """Carry out a round, and return all the islands' reports."""
         rows = yield self.order(round, index, step_data if sent is None else sent.packed(step_data), decision)
-        return round.reports.unpacked(rows, sizes_at(self.signature, self.settings, step_data))
+        return round.reports.unpacked(rows, self.sizes(step_data))
 
     def order(self, round: Round[Sent, Reported], index: int, data: Floats, decision: CentreState | None) -> Order:
         """To yield in place of `ask` on the hot path, where a round sends nothing and reports a bare `Summary`."""
@@ -105,6 +106,14 @@ class Centre:
         """The last decision, after which none is left."""
         decision, self.state = self.state, CentreState(self.no_plans(), own=self.state.own)
         return decision
+
+    def sizes(self, step_data: Floats) -> Sizes:
+        return sizes_at(self.signature, self.settings, step_data)
+
+    def warn_once(self, text: str) -> None:
+        """At the row that is being filtered, unless an earlier row has had this warning."""
+        if not any(warning.endswith(text) for warning in self.totals.warnings):
+            self.totals.warnings.append(at_row(self.totals.steps + 1, text))
 
     def no_plans(self) -> Floats:
         """Plans that leave every island as it is."""

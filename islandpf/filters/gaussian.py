@@ -13,6 +13,10 @@ OBSERVATION = "the observation's predicted covariance"
 TRANSITION = "the covariance of the transition's noise"
 
 
+def singular(name: str) -> ModelError:
+    return ModelError(f"{name} is singular; give every component some noise of its own, or use --method systematic")
+
+
 class Factor:
     """The Cholesky factor of a covariance. `name` is what to call that if it is singular."""
 
@@ -22,9 +26,7 @@ class Factor:
         if math.isnan(log_determinant):
             if not np.isfinite(cov).all():
                 raise ModelError(f"{name} has grown beyond what a float can hold; check that the model is stable")
-            raise ModelError(
-                f"{name} is singular; give every component some noise of its own, or use --method systematic"
-            )
+            raise singular(name)
         self.log_scale = log_determinant + len(cov) / 2 * math.log(2 * math.pi)
 
     def whitened(self, right: Floats) -> Floats:

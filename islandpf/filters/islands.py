@@ -83,6 +83,11 @@ class Islands:
         """How many numbers a particle takes along. Its state comes first."""
         return signature.state_width * (1 + cls.depth(settings))
 
+    @classmethod
+    def upgraded(cls, cloud: Floats, signature: Signature, version: int) -> Floats:
+        """An island from a checkpoint of any version, in today's form."""
+        return cloud
+
     def make_programs(self) -> tuple[ModelProgram, ...]:
         """What `advance` runs at the first row, and at the others."""
         return recipes.bootstrap(self.dynamics, self.depth(self.settings))

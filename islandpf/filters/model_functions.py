@@ -17,7 +17,7 @@ from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, width_of
-from islandpf.models.structure import structure_of, unwrapped_sample
+from islandpf.models.structure import is_additive_at, structure_of, unwrapped_sample
 
 # Beside an input this large, the constant term of an affine function is lost to rounding, and the slope that
 # is left comes out exactly.
@@ -82,9 +82,11 @@ class ModelFunctions:
         """With every draw at the middle of its range; but a simulator with its own generator just samples."""
         return self._run(_noiseless, part, states, step_data, key)
 
-    def with_noise(self, part: Part, states: Floats, normals: Floats, step_data: Floats) -> Floats:
+    def with_noise(
+        self, part: Part, states: Floats, normals: Floats, step_data: Floats, checked: bool = True
+    ) -> Floats:
         """The samples that these standard normal draws give."""
-        return self._run(_with_noise, part, np.vstack([states, normals]), step_data)
+        return self._run(_with_noise, part, np.vstack([states, normals]), step_data, checked=checked)
 
     def log_likelihood(self, states: Floats, step_data: Floats, key: int = 0, checked: bool = True) -> Floats:
         log_likelihoods: Floats = self._run(_log_likelihood, "observation", states, step_data, key, checked)[0]
@@ -95,22 +97,24 @@ class ModelFunctions:
         return self._run(_log_terms, part, states, step_data, checked=checked)
 
     def noise_factor(self, part: Part, states: Floats, step_data: Floats) -> Floats:
-        """G such that an additive part's noise is G times standard normals. Any valid states will do."""
-
-        def at(column: int) -> Floats:
-            normals = structure_of(self.dynamics, part).normals
-            kicks = _HUGE * np.eye(normals, normals + 1, 1)
-            values = self.with_noise(part, np.repeat(states[:, [column]], normals + 1, axis=1), kicks, step_data)
-            return (values[:, 1:] - values[:, :1]) / _HUGE
+        """G such that an additive part's noise is G times standard normals, at these states and at any other."""
 
         def find() -> Floats:
-            factor = at(0)
-            # Without a graph, the model's form was judged from its first row alone.
-            if not self.dynamics.compiled and not np.allclose(factor, at(-1), rtol=1e-9, atol=0):
+            # Every island compares its states with the same one, so they cannot each have noise of their own.
+            if not self.dynamics.compiled and not is_additive_at(
+                self.dynamics, part, np.hstack([self._anchor, states]), step_data
+            ):
                 raise ModelError(f"the size of the {part}'s noise depends on the state; use --method systematic")
-            return factor
+            normals = structure_of(self.dynamics, part).normals
+            kicks = _HUGE * np.eye(normals, normals + 1, 1)
+            values = self.with_noise(part, np.repeat(states[:, :1], normals + 1, axis=1), kicks, step_data)
+            return (values[:, 1:] - values[:, :1]) / _HUGE
 
         return self._remembered("factor", part, find)
+
+    @functools.cached_property
+    def _anchor(self) -> Floats:
+        return self.sample("initial", np.zeros((self._width, 1)), np.ones(self.dynamics.signature.step_width), 0)
 
     def noise_cov(self, part: Part, states: Floats, step_data: Floats) -> Floats:
         def find() -> Floats:

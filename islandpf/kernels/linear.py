@@ -11,7 +11,7 @@ _SINGULAR = 1e-14  # A pivot this small beside its diagonal entry is all roundin
 
 
 @helper
-def _add_multiple(row: Floats, factor: float, other: Floats) -> None:
+def add_multiple(row: Floats, factor: float, other: Floats) -> None:
     for i in range(len(row)):
         row[i] = fma(factor, other[i], row[i])
 
@@ -32,7 +32,7 @@ def _take_away(row: Floats, factors: Floats, others: Floats, start: int) -> None
     for k in range(0, whole, 4):
         _add_four(row, factors[k:], -1.0, others[k:], start)
     for k in range(whole, len(factors)):
-        _add_multiple(row, -factors[k], others[k][start:])
+        add_multiple(row, -factors[k], others[k][start:])
 
 
 @kernel

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.arrays import Floats
 from islandpf.compiler.analysis import Trait, inputs_behind, traits_of
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.graph import Graph, pruned
 from islandpf.compiler.values import Value, joined, read
 from islandpf.models import distributions as laws
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.signature import Part, width_of
+from islandpf.models.signature import Part, laid_out, width_of
 
 _GAUSSIAN = (laws.Normal, laws.MvNormal, laws.Exactly)
 
@@ -45,22 +46,29 @@ class Structure:
     continuous: bool
     independent: bool
     """Given the state, its components are independent."""
+    wrapped: list[int]
+    """The components that it keeps between -pi and pi. An angle may have another law in the other part."""
 
 
 def structure_of(dynamics: Dynamics, part: Part) -> Structure:
     if part not in dynamics.structures:
-        dynamics.structures[part] = _study(dynamics, part)
+        algebra: Graph | Eager = Graph()
+        if not dynamics.compiled:
+            step_data = np.ones(dynamics.signature.step_width)
+            start = dynamics.sample("initial", Eager(np.empty((0, dynamics.block_size(23))), step_data))
+            algebra = Eager(start.numbers(), step_data)
+        dynamics.structures[part] = _study(dynamics, part, algebra)
     structure: Structure = dynamics.structures[part]
     return structure
 
 
-def _study(dynamics: Dynamics, part: Part) -> Structure:
-    algebra: Graph | Eager = Graph()
-    if not dynamics.compiled:
-        step_data = np.ones(dynamics.signature.step_width)
-        algebra = Eager(
-            np.asarray(dynamics.sample("initial", Eager(np.empty((0, dynamics.block_size(23))), step_data))), step_data
-        )
+def is_additive_at(dynamics: Dynamics, part: Part, states: Floats, step_data: Floats) -> bool:
+    """For a model without a graph, whose first row cannot show how its noise behaves at other states and steps."""
+    padded = states[:, np.arange(dynamics.block_size(states.shape[1])) % states.shape[1]]
+    return _study(dynamics, part, Eager(padded, step_data)).additive
+
+
+def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
     stated = dynamics.stated_laws(part, algebra, None if part == "initial" else dynamics.state(algebra))
     own_noise = isinstance(algebra, Eager) and algebra.lent_generator
     draws = own_noise or any(algebra.drawn.values())
@@ -73,7 +81,12 @@ def _study(dynamics: Dynamics, part: Part) -> Structure:
     else:
         scales = [np.asarray(law.arguments[name]) for law in stated for name in law.arguments.keys() & {"sd", "cov"}]
         additive = all(isinstance(law, _GAUSSIAN) for law in stated) and not draws
-        additive, linear, time_invariant = additive and not any(np.ptp(s, axis=-1).any() for s in scales), False, False
+        additive, linear, time_invariant = (
+            additive and all(np.allclose(s, s[..., :1], 1e-9, 0, True) for s in scales),
+            False,
+            False,
+        )
+    places = laid_out(dynamics.signature.variables(part))
     return Structure(
         normals=algebra.drawn["normal"],
         gaussian=not (own_noise or algebra.drawn["uniform"]),
@@ -82,6 +95,12 @@ def _study(dynamics: Dynamics, part: Part) -> Structure:
         time_invariant=time_invariant,
         density=not (draws or any(isinstance(law, laws.Exactly) for law in stated)),
         continuous=not counts and not any(law.discrete for law in stated),
+        wrapped=[
+            i
+            for (_, at), law in zip(places, stated, strict=True)
+            if isinstance(law, laws.WrappedNormal)
+            for i in range(at.start, at.stop)
+        ],
         independent=not (draws or any(isinstance(law, laws.MvNormal) for law in stated)),
     )
 

@@ -4,6 +4,9 @@ deterministic square root (Whitaker and Hamill 2002).
 Islands send the moments of their members and get back the gain of the whole ensemble. In both variants a
 member becomes r (x + K (d + e)) + c, where r is the inflation, d its innovation, and e its perturbation
 if it has one.
+
+Moments mean nothing for angles that lie on different turns of the circle. So a model with angles takes a round more, to
+find their circular means, and every member is then put within half a turn of those.
 """
 
 import functools
@@ -17,16 +20,17 @@ from islandpf.arrays import Floats
 from islandpf.errors import InputError
 from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre
-from islandpf.filters.fields import SEEN, STATES, Fields, Shape
+from islandpf.filters.fields import ANY, SEEN, STATES, Fields, Shape
 from islandpf.filters.islands import Islands, handles
-from islandpf.filters.library.forecast_moments import FORECAST, Forecast, ForecastMoments, forecast_moments
+from islandpf.filters.library.forecast_moments import Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random
+from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
-from islandpf.models.signature import Signature
+from islandpf.models.signature import Signature, angles
 
 MAX_ROTATED = 1024
 
@@ -41,6 +45,16 @@ class Rotation(Inflation, frozen=True):
     """Mix each island's members by a random rotation that keeps their mean and covariance."""
 
 
+class Resultants(Fields):
+    sums: Annotated[Floats, Shape(2, ANY)]
+    """Of the sines and of the cosines of each angle: the state's, then those of the expected observation."""
+
+
+class Directions(Fields):
+    circular_means: Annotated[Floats, Shape(ANY)]
+    """Of those angles, if there are any."""
+
+
 class PerturbedMoments(ForecastMoments):
     perturbation_sum: Annotated[Floats, Shape(SEEN)]
 
@@ -52,23 +66,29 @@ class Update(Fields):
     shift: Annotated[Floats, Shape(STATES)]
 
 
-# A step is one of the two forecasts, and then the analysis.
-PERTURBED_FORECAST = Round(FORECAST.name, Nothing, PerturbedMoments)
+# A step is one of the two forecasts and then the analysis, after LOCATE if the model has angles.
+LOCATE = Round("locate", Nothing, Resultants)
+FORECAST = Round("forecast", Directions, ForecastMoments)
+PERTURBED_FORECAST = Round(FORECAST.name, Directions, PerturbedMoments)
 ANALYSE = Round("analyse", Update, Summary)
 
 
 class EnsembleCentre(Centre):
     def __init__(self, signature: Signature, settings: Settings, perturbed: bool) -> None:
         super().__init__(signature, settings)
-        self._perturbed = perturbed
+        self._perturbed, self._has_angles = perturbed, bool(angles(signature.states + signature.observed))
         if settings.particles < 2:
             raise InputError("an ensemble needs at least 2 members; raise --particles")
         if settings.options.get("rotate") and settings.island_size(0) > MAX_ROTATED:
             raise InputError(f"rotate takes islands of up to {MAX_ROTATED:,} members; use more islands")
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        reports = yield from self.ask(PERTURBED_FORECAST if self._perturbed else FORECAST, index, step_data)
+        directions = None
+        if self._has_angles:
+            directions = Directions(np.arctan2(*(yield from self.ask(LOCATE, index, step_data)).sums.sum(axis=0)))
+        reports = yield from self.ask(PERTURBED_FORECAST if self._perturbed else FORECAST, index, step_data, directions)
         forecast = Forecast.of(reports)
+        forecast.watch(self)
         gain = forecast.gain()
         mean = forecast.mean + gain @ forecast.innovation
         if isinstance(reports, PerturbedMoments):
@@ -78,9 +98,14 @@ class EnsembleCentre(Centre):
         else:
             gain = _reduced_gain(forecast)
             shift = mean - forecast.mean - gain @ forecast.innovation
-        shift = mean + float(self.settings.options["inflation"]) * (shift - mean)
+        shift = mean + _inflation(self.settings, gain) * (shift - mean)
         analysis = yield from self.ask(ANALYSE, index, step_data, Update(gain, shift))
         self.pool(analysis.summary, estimate, forecast.log_likelihood())
+
+
+def _inflation(settings: Settings, gain: Floats) -> float:
+    """It makes up for what an analysis takes away in error, so a row with nothing observed gets none."""
+    return float(settings.options["inflation"]) if gain.size else 1.0
 
 
 def _reduced_gain(forecast: Forecast) -> Floats:
@@ -98,18 +123,43 @@ class EnsembleIslands(Islands):
     def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
+    @functools.cached_property
+    def _angles(self) -> tuple[list[int], list[int]]:
+        return angles(self.dynamics.signature.states), angles(self.dynamics.signature.observed)
+
+    @handles(LOCATE)
+    def locate(self, order: Order, parcels: Parcels) -> Report:
+        def report(place: int) -> Resultants:
+            states, (own, observed) = self.move(place, order), self._angles
+            expected = self.held[place] = self.functions.noiseless("observation", states, order.data)
+            both = np.vstack([states[own], expected[observed]])
+            return Resultants(np.array([np.sin(both).sum(axis=1), np.cos(both).sum(axis=1)]))
+
+        return self.counted(order, self.per_island(report))
+
     @handles(FORECAST)
     def forecast(self, order: Order, parcels: Parcels) -> Report:
         return self.counted(order, self.per_island(functools.partial(self._forecast, order)))
 
     def _forecast(self, order: Order, place: int) -> ForecastMoments:
-        moments, self.held[place] = forecast_moments(self, order, self.move(place, order), self.store[place][-1])
+        """With angles, LOCATE has moved the members, and holds the observations that they expect."""
+        innovations = None
+        if any(self._angles):
+            states, expected, (own, observed) = self.store[place][:-1], self.held.pop(place), self._angles
+            state_means, expected_means = np.split(self.sent(FORECAST, order).circular_means[:, None], [len(own)])
+            states[own] = state_means + wrap(states[own] - state_means)
+            innovations = self.innovations(order, expected)
+            to_the_mean = wrap(self.observation(order)[observed, None] - expected_means)
+            innovations[observed] = to_the_mean - wrap(expected[observed] - expected_means)
+        else:
+            states = self.move(place, order)
+        moments, self.held[place] = forecast_moments(self, order, states, self.store[place][-1], innovations)
         return moments
 
     @handles(ANALYSE)
     def analyse(self, order: Order, parcels: Parcels) -> Report:
         update = self.sent(ANALYSE, order)
-        inflation, rotate = float(self.settings.options["inflation"]), self.settings.options.get("rotate")
+        inflation, rotate = _inflation(self.settings, update.gain), self.settings.options.get("rotate")
 
         def analyse(place: int) -> None:
             states = self.store[place][:-1]

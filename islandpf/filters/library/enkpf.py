@@ -68,6 +68,7 @@ class EnkpfCentre(ResamplingCentre):
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         forecast = Forecast.of((yield from self.ask(FORECAST, index, step_data)))
+        forecast.watch(self)
         low, high = 0, _LEVELS if len(forecast.noise) else 0
         while low < high:
             middle = (low + high) // 2

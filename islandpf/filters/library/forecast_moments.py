@@ -2,11 +2,15 @@
 
 from typing import Annotated, NamedTuple
 
+import numpy as np
+
 from islandpf.arrays import Floats
 from islandpf.filters import gaussian
+from islandpf.filters.centre import Centre
 from islandpf.filters.fields import JOINT, SEEN, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor, Moments
 from islandpf.filters.islands import Islands
+from islandpf.filters.library.divergence import watch_innovations
 from islandpf.filters.orders import Order
 from islandpf.filters.rounds import Nothing, Round
 
@@ -25,13 +29,14 @@ FORECAST = Round("forecast", Nothing, ForecastMoments)
 
 
 def forecast_moments(
-    islands: Islands, order: Order, states: Floats, log_weights: Floats
+    islands: Islands, order: Order, states: Floats, log_weights: Floats, innovations: Floats | None = None
 ) -> tuple[ForecastMoments, Floats]:
-    """An island's report on its forecast, and its innovations."""
+    """An island's report on its forecast, and its innovations in the components that were observed."""
     seen, functions = islands.seen(order), islands.functions
-    innovations = islands.innovations(order, functions.noiseless("observation", states, order.data))[seen]
+    if innovations is None:
+        innovations = islands.innovations(order, functions.noiseless("observation", states, order.data))
     noise = gaussian.restricted(functions.noise_cov("observation", states, order.data), seen)
-    return ForecastMoments(*Moments.of(log_weights, states, innovations), noise), innovations
+    return ForecastMoments(*Moments.of(log_weights, states, innovations[seen]), noise), innovations[seen]
 
 
 class Forecast(NamedTuple):
@@ -62,3 +67,8 @@ class Forecast(NamedTuple):
     def log_likelihood(self) -> float:
         """If the forecast is Gaussian."""
         return float(self.predicted.log_density(self.innovation))
+
+    def watch(self, centre: Centre) -> None:
+        """Warn if the ensemble has lost the track."""
+        if seen := len(self.innovation):
+            watch_innovations(centre, float(np.square(self.predicted.whitened(self.innovation)).mean()), seen)

@@ -22,6 +22,7 @@ from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import ADVANCE, Round, Summary
 from islandpf.kernels import random
+from islandpf.models.model import DT
 from islandpf.models.structure import structure_of
 
 
@@ -75,8 +76,8 @@ class OptimalIslands(GuidedIslands):
 
 class WeightedEnsembleCentre(ResamplingCentre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        """The first row is the bootstrap filter's, since a fixed start has no density."""
-        if index == 0:
+        """A fixed start has no density, nor may a step of no time, so those rows are the bootstrap filter's."""
+        if index == 0 or step_data[DT] == 0:
             reports = yield from self.ask(ADVANCE, index, step_data, decision=self.state)
         else:
             forecast = Forecast.of((yield from self.ask(FORECAST, index, step_data, decision=self.state)))

@@ -6,11 +6,12 @@ the rest from p itself; the weight is g(y | x) p(x) / (a q(x) + (1 - a) p(x)). `
 takes the a that promises the evenest weights.
 
 Every island needs every f(x_j), so those go to all the workers; each then sums for its own particles. The
-first row is the bootstrap filter's.
+first row is the bootstrap filter's, and so is one that no time precedes, as the transition may then have no density.
 """
 
 import functools
 import math
+from collections.abc import Generator
 from typing import Annotated
 
 import msgspec
@@ -26,9 +27,10 @@ from islandpf.filters.islands import Islands, handles
 from islandpf.filters.library.forecast_moments import Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import EVERYWHERE, NOTHING, Order, Parcels, Report, Rounds, Route
-from islandpf.filters.rounds import ADVANCE, Nothing, Round, Summary
+from islandpf.filters.rounds import ADVANCE, NO_STEP_DATA, SETTLE, Nothing, Round, Summary
 from islandpf.filters.settings import Settings
-from islandpf.kernels import pairs, random
+from islandpf.kernels import pairs, planning, random, resampling
+from islandpf.models.model import DT
 from islandpf.models.signature import Signature
 
 MAX_PARTICLES = 1_000_000
@@ -83,8 +85,8 @@ class MarginalCentre(Centre):
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         share, width = 0.0, self.signature.state_width
-        if index == 0:
-            reports = yield from self.ask(ADVANCE, index, step_data, decision=self.state)
+        if index == 0 or step_data[DT] == 0:
+            reports = yield from self._bootstrap(index, step_data)
         else:
             forecast = Forecast.of((yield from self.ask(GATHER, index, step_data, decision=self._all_to_all)))
             gain = forecast.gain()
@@ -102,6 +104,14 @@ class MarginalCentre(Centre):
             reports = yield from self.ask(DRAW, index, step_data, MixedProposal(q.mean, q.cov, share))
         self.pool(reports.summary, estimate)
         self.figures = (share,)
+
+    def _bootstrap(self, index: int, step_data: Floats) -> Generator[Order, Floats, Summary]:
+        plans = self.no_plans()
+        if index:
+            summaries = (yield from self.ask(SETTLE, index, NO_STEP_DATA, decision=CentreState(plans))).summary
+            self.pooled(summaries)
+            planning.plan_apart(summaries, self.scales, self.settings.particles, 0.0, resampling.SYSTEMATIC, plans)
+        return (yield from self.ask(ADVANCE, index, step_data, decision=CentreState(plans)))
 
 
 def _is_definite(cov: Floats) -> bool:
@@ -126,9 +136,8 @@ class MarginalIslands(Islands):
         self._centres, log_weights = everyone[:-1], everyone[-1] - everyone[-1].max()
         log_weights -= gaussian.log_sum(log_weights)
         self._cumulative = np.cumsum(np.exp(log_weights))
-        self._noise = Factor(
-            self.functions.noise_cov("transition", self.store[0][:-1], order.data), gaussian.TRANSITION
-        )
+        own = np.hstack([cloud[:-1] for cloud in self.save()])
+        self._noise = Factor(self.functions.noise_cov("transition", own, order.data), gaussian.TRANSITION)
         self._mixture = pairs.Mixture(self._noise.whitened(self._centres), log_weights)
 
         def report(place: int) -> ForecastMoments:

@@ -16,7 +16,6 @@ from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.kernels import random
 from islandpf.models.functions import wrap
 from islandpf.models.model import INDEX
-from islandpf.models.signature import angles
 from islandpf.models.structure import dependencies, structure_of
 
 
@@ -60,7 +59,6 @@ class Mover:
 
     def __init__(self, functions: ModelFunctions, joint: bool) -> None:
         self._functions, self._joint = functions, joint
-        self._angles = angles(functions.dynamics.signature.states)
         self._passes: dict[tuple[bool, bool], list[Pass]] = {}
 
     def _passes_at(self, first: bool, newest: bool) -> list[Pass]:
@@ -103,6 +101,8 @@ class Mover:
             first = step_table[back, INDEX] == 0
             if first and not (start.density and start.continuous):
                 continue
+            # An angle with any other law, such as a uniform start, has its density on the line and not on the circle.
+            wrapped = structure_of(self._functions.dynamics, state_part(not first)).wrapped
             state, own_key = path[back], random.stream_key(key, 0, back, 0)
             jumps = steps[:, None] * random.normals(own_key, len(steps), count)
             bars = np.log(random.uniforms(own_key, 1 if self._joint else len(steps), count))
@@ -110,7 +110,7 @@ class Mover:
             for components, decisions, terms, starts in self._passes_at(bool(first), back == 0):
                 proposal = state.copy()
                 proposal[components] += jumps[components]
-                proposal[self._angles] = wrap(proposal[self._angles])
+                proposal[wrapped] = wrap(proposal[wrapped])
                 proposed = self._terms(path, back, proposal, step_table, power)[terms]
                 taken = np.add.reduceat(proposed - current[terms], starts) > bars[components[: len(starts)]]
                 state[components] = np.where(taken[decisions], proposal[components], state[components])

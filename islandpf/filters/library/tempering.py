@@ -25,6 +25,7 @@ from islandpf.filters.rounds import Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random, weights
 from islandpf.models.dynamics import Dynamics
+from islandpf.models.model import DT
 from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Signature
 
@@ -120,7 +121,8 @@ class TemperingCentre(ResamplingCentre):
             moved = yield from self.ask(REJUVENATE, index, step_data, stage, self.take_decision())
             tried = moved.tried.sum()
             rate = moved.accepted.sum(axis=0) / tried if tried else np.full(width, self._target)
-            own["steps"] = np.clip(own["steps"] * np.exp(2 * (rate - self._target)), 1e-8, 1e3)
+            if own["givens"][:, DT].all():  # Across no time a state cannot move, whatever the size of its steps.
+                own["steps"] = np.clip(own["steps"] * np.exp(2 * (rate - self._target)), 1e-8, 1e3)
             rates.append(float(rate.mean()) * bool(tried))
         self.pool(moved.summary, estimate, log_likelihood)
         estimate[weights.ESS] = ess

@@ -1,0 +1,97 @@
+"""The Kalman filter in square-root form (Kaminski, Bryson and Schmidt 1971), by Givens rotations.
+
+A covariance is held as an upper triangular `root`, with root' root = cov. No variance is then the difference of two
+larger ones, and a vague start costs half as many digits. Slopes and noise come transposed, with a row for each source
+of variation, so that every pass runs along a row.
+"""
+
+import math
+
+from islandpf.arrays import Floats
+from islandpf.kernels import maths
+from islandpf.kernels.bits import fma
+from islandpf.kernels.blocks import copy
+from islandpf.kernels.jit import helper, kernel
+from islandpf.kernels.linear import add_multiple
+
+_SINGULAR = 1e-13  # A pivot this small beside its column is all rounding.
+_LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+
+
+@helper
+def _clear(row: Floats) -> None:
+    for i in range(len(row)):
+        row[i] = 0.0
+
+
+@helper
+def _absorb(root: Floats, row: Floats) -> None:
+    """Add row' row to the covariance, by rotating the row away."""
+    for k in range(len(row)):
+        if row[k] != 0.0:
+            length = math.hypot(root[k, k], row[k])
+            cosine, sine, upper, rest = root[k, k] / length, row[k] / length, root[k][k:], row[k:]
+            for i in range(len(rest)):
+                upper[i], rest[i] = fma(cosine, upper[i], sine * rest[i]), fma(cosine, rest[i], -sine * upper[i])
+
+
+@helper
+def _times(row: Floats, first: int, matrix: Floats, out: Floats) -> None:
+    """out = row @ matrix, for a row that has zeros before `first`."""
+    _clear(out)
+    for k in range(first, len(row)):
+        add_multiple(out, row[k], matrix[k])
+
+
+@helper
+def _is_singular(root: Floats, size: int) -> bool:
+    for k in range(size):
+        for above in range(k + 1):
+            if root[k, k] <= _SINGULAR * abs(root[above, k]):
+                return True
+    return False
+
+
+@kernel
+def predict(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Floats) -> None:
+    """Fill `out`, which holds zeros, with the root of F cov F' + G G'. `slopes` is F' and `noise` is G'."""
+    for source in range(len(noise)):
+        copy(noise[source], spare)
+        _absorb(out, spare)
+    for source in range(len(root)):
+        _times(root[source], source, slopes, spare)
+        _absorb(out, spare)
+
+
+@kernel
+def update(
+    mean: Floats, root: Floats, slopes: Floats, noise: Floats, innovation: Floats, joint: Floats, spare: Floats
+) -> tuple[float, float]:
+    """Condition on an observation in place. Return its log-likelihood, and its whitened innovation's sum of squares.
+
+    `joint` holds zeros, and gets the root of the covariance of the observation and the state together. Its corners are
+    the innovation's root, the gain for a whitened innovation, and the new root. If the first is singular, it gives NaN.
+    """
+    seen = len(innovation)
+    for source in range(len(noise)):
+        _clear(spare)
+        copy(noise[source], spare)
+        _absorb(joint, spare)
+    noiseless = _is_singular(joint, seen)
+    for source in range(len(root) - 1, -1, -1):  # From the last, each row lands in one that is still empty.
+        _times(root[source], source, slopes, spare[:seen])
+        copy(root[source], spare[seen:])
+        _absorb(joint, spare)
+    if noiseless and _is_singular(joint, seen):
+        return math.nan, math.nan
+
+    log_scale, squares = 0.0, 0.0
+    copy(innovation, spare)
+    for k in range(seen):
+        whitened = spare[k] / joint[k, k]
+        add_multiple(spare[k:seen], -whitened, joint[k][k:])
+        add_multiple(mean, whitened, joint[k][seen:])
+        log_scale, squares = log_scale + maths.log(joint[k, k]) + _LOG_ROOT_TAU, squares + whitened * whitened
+    for row in range(len(root)):
+        copy(joint[seen + row][seen:], root[row])
+    return -0.5 * squares - log_scale, squares
