@@ -55,11 +55,11 @@ ELEMENTWISE = {
     "less_equal": _comparison(np.less_equal, "<="),
     "equal": _comparison(np.equal, "=="),
     "not_equal": _comparison(np.not_equal, "!="),
-    **{name: Operation(1, getattr(np, name), f"maths.{name}({{0}})") for name in ("exp", "log", "log1p")},
+    **{name: Operation(1, getattr(np, name), f"maths.{name}({{0}})") for name in ("exp", "expm1", "log", "log1p")},
     **{name: Operation(1, getattr(np, name), f"maths.{name}({{0}})") for name in ("sin", "cos", "tan")},
     **_as_numpy("absolute", "sign", "sqrt", "floor", "ceil", "rint", "trunc"),
     # These call libm, so a loop that holds one is not vectorised.
-    **_as_numpy("power", "remainder", "floor_divide", "expm1", "cbrt", "sinh", "cosh", "tanh"),
+    **_as_numpy("power", "remainder", "floor_divide", "cbrt", "sinh", "cosh", "tanh"),
     **_as_numpy("arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh"),
     "cauchy": Operation(1, lambda draw: np.tan(np.pi * (draw - 0.5)), "maths.cauchy({0})"),
     "log_gamma": Operation(1, _each(samplers.log_gamma_each), "math.lgamma({0})"),

@@ -45,6 +45,7 @@ _SIN, _ROUGH_SIN = (
 _COS, _ROUGH_COS = (
     _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, terms) for terms in (8, 6)
 )
+_EXPM1 = _economised([1 / math.factorial(k + 1) for k in range(18)], -0.7, 0.7, 14)
 _EXP2 = _economised([_LN2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 6)
 
 LARGEST_ANGLE = 2.0**46
@@ -61,6 +62,12 @@ def exp(x: float) -> float:
     return float(
         polynomial(fma(k, -_LN2_REST, fma(k, -_LN2, x)), _EXP) * as_float(half << 52) * as_float((power - half) << 52)
     )
+
+
+@inline
+def expm1(x: float) -> float:
+    """e^x - 1, from the series without its first term where the difference would cancel."""
+    return float(choose(abs(x) < 0.7, x * polynomial(x, _EXPM1), exp(x) - 1.0))
 
 
 @inline

@@ -18,6 +18,7 @@ from islandpf.errors import exact
 from islandpf.models.functions import wrap
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+_LARGE = 3000.0  # From here on, a term of Stirling's series is closer than a difference of log-gammas: 10^-11.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +92,15 @@ def _normal(z: Any, sd: Any) -> Any:
     return -0.5 * z * z - (np.log(sd) + _LOG_ROOT_TAU)
 
 
-def _times_log(count: Any, x: Any) -> Any:
-    """count log x, which is 0 when both are."""
-    return count * np.log(np.where((count == 0) & (x == 0), 1.0, x))
+def _log_poisson(count: Any, rate: Any) -> Any:
+    """log(rate^count e^-rate / count!), for any count from 0 up.
 
-
-def _log_factorial(count: Any) -> Any:
-    return apply("log_gamma", count + 1.0)
+    Its three terms cancel when they are large, so it is taken as its peak over the rate, less a deviance (Loader 2000).
+    """
+    ratio, small = rate * np.reciprocal(count), np.minimum(count, _LARGE)
+    direct = small * (np.log(small) - 1.0) - apply("log_gamma", small + 1.0)
+    peak = np.where(count < _LARGE, direct, -0.5 * np.log(count) - _LOG_ROOT_TAU - np.reciprocal(12.0 * count))
+    return np.where(count == 0, -rate, peak - count * ((ratio - 1.0) - np.log(ratio)))
 
 
 def _is_count(y: Any) -> Any:
@@ -222,13 +225,15 @@ class StudentT(Distribution):
 
     def sample(self) -> Any:
         """Bailey's (1994) analogue of Box and Muller's method."""
-        radius = np.sqrt(self.df * (np.exp(-2.0 / self.df * np.log(self._draw("uniform"))) - 1.0))
+        df = np.minimum(self.df, 1e100)
+        radius = np.sqrt(df * np.expm1(-2.0 / df * np.log(self._draw("uniform"))))
         return self.loc + self.scale * radius * np.cos(2 * np.pi * self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        z, half = _standard(y, self.loc, self.scale), 0.5 * self.df
-        level = apply("log_gamma", half + 0.5) - apply("log_gamma", half) - 0.5 * np.log(np.pi * self.df)
-        return level - np.log(self.scale) - (half + 0.5) * np.log1p(z * z * np.reciprocal(self.df))
+        z, df = _standard(y, self.loc, self.scale), np.minimum(self.df, 1e100)
+        direct = apply("log_gamma", 0.5 * df + 0.5) - apply("log_gamma", 0.5 * df) - 0.5 * np.log(np.pi * df)
+        level = np.where(df < _LARGE, direct, -_LOG_ROOT_TAU - 0.25 * np.reciprocal(df))
+        return level - np.log(self.scale) - (0.5 * df + 0.5) * np.log1p(z * z * np.reciprocal(df))
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,7 +285,8 @@ class Gamma(Distribution):
 
     def log_densities(self, y: Any) -> Any:
         z = _standard(y, 0.0, self.scale)
-        inside = _times_log(self.shape - 1.0, z) - z - np.log(self.scale) - apply("log_gamma", self.shape)
+        at_zero = np.where(self.shape == 1, 0.0, (1.0 - self.shape) * math.inf) - np.log(self.scale)
+        inside = np.where(y == 0, at_zero, _log_poisson(self.shape, z) + np.log(self.shape) - np.log(y))
         return np.where(y >= 0, inside, -math.inf)
 
 
@@ -296,7 +302,7 @@ class Poisson(Distribution):
         return apply("poisson", self.rate, self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        return np.where(_is_count(y), _times_log(y, self.rate) - self.rate - _log_factorial(y), -math.inf)
+        return np.where(_is_count(y), _log_poisson(y, self.rate), -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -320,8 +326,8 @@ class Binomial(Distribution):
         return apply("binomial", self.n, self.p, self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        ways = _log_factorial(self.n) - _log_factorial(y) - _log_factorial(self.n - y)
-        inside = ways + _times_log(y, self.p) + _times_log(self.n - y, 1.0 - self.p)
+        n, p = self.n, self.p
+        inside = _log_poisson(y, n * p) + _log_poisson(n - y, n * (1.0 - p)) - _log_poisson(n, n)
         return np.where(_is_count(y) & (y <= self.n), inside, 0.0 * self.p - math.inf)
 
 

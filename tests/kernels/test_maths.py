@@ -9,6 +9,7 @@ ANGLES = np.r_[rng.uniform(-10, 10, 10**5), rng.uniform(-1e9, 1e9, 10**4), np.ar
 POSITIVE = np.r_[np.exp(rng.uniform(-744, 709, 10**5)), rng.uniform(0.5, 2, 10**5), 1 + rng.normal(0, 1e-9, 99)]
 ARGUMENTS = {
     "exp": np.r_[rng.uniform(-750, 712, 10**5), rng.uniform(-1, 1, 10**5), 1e300, -1e300],
+    "expm1": np.r_[rng.uniform(-2, 2, 10**5), rng.uniform(-750, 712, 10**4), rng.normal(0, 1e-9, 99)],
     "log": np.r_[POSITIVE, -1.0, 1.7e308],
     "log1p": np.r_[POSITIVE, -rng.uniform(0, 1, 10**4), -1.0, -2.0],
     "sin": ANGLES,

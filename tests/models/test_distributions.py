@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from scipy import stats
@@ -80,3 +81,48 @@ def test_a_singular_covariance_samples_and_an_indefinite_one_does_not():
     a, b = on_both_paths(recipe, np.array([[1.0, 1, 0, 0], [2, 3, 1, 0]]), 2)
     assert b[0] == 2 * a[0] != 0
     assert np.isnan(b).tolist() == [False, True, True, False]
+
+
+@pytest.mark.parametrize("size", [2999.0, 3001.0, 1e10, 1e15])
+def test_a_huge_parameter_cancels_nothing(size):
+    """The oracle is the textbook formula, in 60 digits."""
+    mpmath.mp.dps, count = 60, float(round(size + 2 * size**0.5))
+    big, y, log, log_gamma = mpmath.mpf(size), mpmath.mpf(count), mpmath.log, mpmath.loggamma
+    student = (
+        log_gamma((big + 1) / 2) - log_gamma(big / 2) - log(mpmath.pi * big) / 2 - (big + 1) / 2 * log(1 + 4 / big)
+    )
+    ways = log_gamma(4 * big + 1) - log_gamma(y + 1) - log_gamma(4 * big - y + 1)
+    cases = [
+        (ipf.StudentT(size, 0, 1), 2.0, student),
+        (ipf.Poisson(size), count, y * log(big) - big - log_gamma(y + 1)),
+        (ipf.Gamma(size, 1), count, (big - 1) * log(y) - y - log_gamma(big)),
+        (ipf.Binomial(4 * size, 0.25), count, ways + y * log(0.25) + (4 * big - y) * log(0.75)),
+    ]
+
+    def recipe(dynamics, algebra):
+        return [law.bound(algebra).log_likelihood(read(algebra, "state", i)) for i, (law, _, _) in enumerate(cases)]
+
+    ours = on_both_paths(recipe, np.array([[point] * 2 for _, point, _ in cases]), 4)[:, 0]
+    np.testing.assert_allclose(ours, [float(right) for *_, right in cases], rtol=0, atol=1e-9 + 1e-14 * size**0.5)
+
+
+@pytest.mark.parametrize("df", [1e18, np.inf])
+def test_student_with_a_huge_df_samples_as_a_gaussian(df):
+    (samples,) = on_both_paths(
+        lambda _, algebra: [ipf.StudentT(df, 0, 1).bound(algebra).sample()], np.zeros((1, COUNT)), 1
+    )
+    assert stats.kstest(samples, "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("law", "y", "right"),
+    [
+        *((ipf.Gamma(shape, 2), 0, stats.gamma.logpdf(0, shape, scale=2)) for shape in (0.5, 1, 3)),
+        *((ipf.Poisson(rate), y, stats.poisson.logpmf(y, rate)) for rate in (0, 1e-200) for y in (0, 2)),
+        *((ipf.Binomial(n, p), y, stats.binom.logpmf(y, n, p)) for n in (0, 2) for p in (0, 1) for y in (0, 1, 2)),
+    ],
+    ids=str,
+)
+def test_the_edges_of_a_range(law, y, right):
+    algebra = Eager(np.zeros((0, 2)), np.zeros(0))
+    assert np.asarray(law.bound(algebra).guarded().log_likelihood(lift(algebra, float(y))))[0] == pytest.approx(right)
