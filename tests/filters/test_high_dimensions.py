@@ -7,7 +7,7 @@ from islandpf.filters.library.moves import passes_for
 from islandpf.models.library.lattice import Lattice
 from islandpf.models.structure import dependencies
 from islandpf.models.tracing import trace
-from tests.support.exact import assert_filters_like, lattice
+from tests.support.exact import NILE, assert_filters_like, lattice, local_level
 
 
 def distance(size, steps=8, model=Lattice, **settings):
@@ -62,3 +62,11 @@ def test_a_local_model_needs_few_passes_of_coordinate_moves():
     passes = passes_for(dependence, 60, joint=False)
     assert (len(passes), sorted(np.concatenate([one.components for one in passes]))) == (3, list(range(60)))
     assert all(len(set(one.terms)) == len(one.terms) for one in passes)
+
+
+def test_block_warns_of_islands_small_enough_to_bias_it():
+    exact = local_level(NILE)
+    for size, bias in [(10, 0.5), (400, 0)]:
+        result = ipf.run("local-level", NILE, method="block", particles=100 * size, islands=100, seed=1)
+        assert bias < abs((result.mean["level"] - exact.mean[:, 0]) / exact.sd[:, 0]).max() < 2 * bias + 0.1
+        assert ["fewer islands" in warning for warning in result.warnings] == [True] * bool(bias)

@@ -4,7 +4,8 @@ Whole particles move, and then each block of components is weighed by its own ob
 its own. The error then depends on the size of a block and not on that of the state. The price is a bias
 that more particles do not remove: the dependence between blocks is cut at every step.
 
-Each island resamples its blocks by itself, and the estimate pools the islands block by block.
+Each island resamples its blocks by itself, and the estimate pools the islands block by block. Islands are never
+weighed over time, so each has the bias of a filter of its own size, and more islands do not lessen it.
 """
 
 import functools
@@ -31,6 +32,11 @@ from islandpf.models.signature import Signature, angles, components
 from islandpf.models.structure import dependencies
 
 _DEFAULT_SIZE = 4
+_SMALL_ISLAND = 200  # On the Nile's flows, the mean is then off by up to a tenth of its sd.
+_TOO_SMALL = (
+    f"method block is only as accurate as one of its islands, and these hold under {_SMALL_ISLAND} particles each; use "
+    "fewer islands or more particles"
+)
 _COLUMNS = weights.MOMENTS + 2
 
 
@@ -68,6 +74,8 @@ ADVANCE = Round("advance", Nothing, ComponentSummaries)
 class BlockCentre(Centre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """The ESS is that of the worst block, and the log-likelihood the sum of the blocks' own."""
+        if self.settings.islands > 1 and self.settings.island_size(0) < _SMALL_ISLAND:
+            self.warn_once(_TOO_SMALL)
         reports = yield from self.ask(ADVANCE, index, step_data)
         pooled = np.array([self.pooled(each) for each in reports.summaries.transpose(1, 0, 2)])
         leaders = np.unique(_blocks(self.signature, self.settings.options), return_index=True)[1]
