@@ -102,8 +102,11 @@ def lorenz(runner: Runner) -> Findings:
 
 def car(runner: Runner) -> Findings:
     """Wen's Table 2: five filters on a car whose steering is hidden."""
-    note = " On most paths the steering angle wanders across a pole of its tangent, and every filter suffers."
-    return _table(runner, "wen-car", Car(), 100, TABLE_2, note)
+    note = (
+        " The paper's process noise of 0.3 is read here as a diffusion, 0.3 sqrt(0.05) a step, on a car of length 1."
+        " That reading is ours: the paper does not say so."
+    )
+    return _table(runner, "wen-car", Car(process_sd=Car.process_sd * Car.step_size**0.5), 100, TABLE_2, note)
 
 
 def bernoulli(runner: Runner) -> Findings:
