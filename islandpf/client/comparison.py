@@ -106,7 +106,8 @@ class ComparisonRun:
         """For a few rows at a time: the output under `columns`, the evidence, and each model's own output."""
         for batch in batches:
             for first in range(0, len(batch.rows), _ROWS_AT_ONCE):
-                some = Batch(*(part[first : first + _ROWS_AT_ONCE] for part in batch))  # type: ignore[arg-type]
+                these = slice(first, first + _ROWS_AT_ONCE)
+                some = batch._replace(rows=batch.rows[these], labels=batch.labels[these])
                 outcomes = list(self._threads.map(self._filter, range(len(self._filters)), itertools.repeat(some)))
                 if done := min(len(rows) for _, rows, _ in outcomes):
                     step_table, labels = outcomes[0][0][:done], some.labels[:done]

@@ -17,13 +17,14 @@ from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.registry import METHODS, check_applies, configure
 from islandpf.filters.settings import MAX_FORECAST, Settings
 from islandpf.keywords import takes, whole
+from islandpf.models.controls import ControlUse
 from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import load_model
-from islandpf.models.model import DT, INPUTS, TIME, Model, Named
+from islandpf.models.model import DT, TIME, Model, Named
 from islandpf.models.signature import components
 from islandpf.models.tracing import trace
 from islandpf.protocol.job import Job
-from islandpf.protocol.traffic import Traffic
+from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import Batch, ModelColumns
@@ -80,7 +81,9 @@ class Filter:
         else:
             self._backend = Local(job, dynamics, threads)
         self.job, self.columns = self._backend.job, self._backend.columns
-        self.wanted = ModelColumns(job.signature.inputs, components(job.signature.observed))
+        self._controls = ControlUse(dynamics, chosen.predict)
+        self.wanted = ModelColumns(job.signature.inputs, components(job.signature.observed), self._controls.used)
+        self._last_controls, self._own_warnings = np.zeros(0), list[str]()
         self._last: Block | None = None
         self._stopped: Error | None = None
         self._warned, self._closed = 0, False
@@ -97,7 +100,8 @@ class Filter:
         """
         if isinstance(y, Mapping):
             inputs = {name: y[name] for name in self.wanted.inputs if name in y} | dict(inputs or {})
-            y = self._in_order({name: value for name, value in y.items() if name not in self.wanted.inputs})
+            controls_only = set(self.wanted.inputs) - set(self.wanted.observed)
+            y = self._in_order({name: value for name, value in y.items() if name not in controls_only})
         columns = {name: [value] for name, value in (inputs or {}).items()}
         reading = Reading(time_unit=self.time_unit)
         with observations.read([y], self.wanted, reading, None if time is None else [time], columns) as source:
@@ -123,6 +127,10 @@ class Filter:
         backend = self._backend
         for batch in batches:
             self._check_usable()
+            if batch.warning and batch.warning not in self._own_warnings:
+                self._own_warnings.append(batch.warning)
+                self._warn("%s", batch.warning)
+            as_read, batch = batch.rows, batch._replace(rows=self._controls.filled(batch.rows, backend.clock.count))
             step_table, refusal = backend.clock.stamp(self.job.signature, batch.rows)
             self._stopped = Error("it was interrupted in the middle of a step")
             try:
@@ -130,6 +138,7 @@ class Filter:
                 for rows in backend.filter(batch, step_table):
                     some, first = slice(first, first + len(rows)), first + len(rows)
                     self._last = Block(step_table[some], batch.labels[some], rows)
+                    self._last_controls = as_read[first - 1, 1:]
                     yield self._last
                     self._pass_on_warnings()
             except Error as error:
@@ -167,7 +176,8 @@ class Filter:
         rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.step_width - 2), math.nan)
         rows[:, 0] = step_data[TIME] + step_data[DT] * np.arange(1, len(rows) + 1)
         for place, name in enumerate(signature.inputs):
-            rows[:, 1 + place] = (inputs or {}).get(name, step_data[INPUTS + place])
+            rows[:, 1 + place] = (inputs or {}).get(name, self._last_controls[place])
+        rows = self._controls.filled(rows, self._backend.clock.count)
         step_table = self._backend.clock.ahead(signature, rows)
         labels = times.later(last.times[-1], np.r_[step_data[TIME], rows[:, 0]], self.time_unit)
         return self.result([Block(step_table, labels, self._backend.errand("forecast", rows))])
@@ -207,11 +217,16 @@ class Filter:
     def summary(self) -> dict[str, Any]:
         """What `--summary` writes."""
         self.settle()
-        return summary_of(self.job, self._backend.totals)
+        return summary_of(self.job, self._totals())
 
     def result(self, blocks: Sequence[Block], columns: Sequence[str] = ()) -> Result:
         """Some of this filter's output, with its totals as they stand."""
-        return Result(self.job, columns or self.columns, blocks, copy.deepcopy(self._backend.totals), self.time_unit)
+        return Result(self.job, columns or self.columns, blocks, self._totals(), self.time_unit)
+
+    def _totals(self) -> Totals:
+        totals = copy.deepcopy(self._backend.totals)
+        totals.run.warnings[:0] = self._own_warnings
+        return totals
 
     def close(self) -> None:
         if not self._closed:

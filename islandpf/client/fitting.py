@@ -26,6 +26,7 @@ from islandpf.inference.pmmh import State
 from islandpf.inference.priors import parameters
 from islandpf.inference.sampler import FEWEST_PARTICLES, Sampler
 from islandpf.keywords import takes, whole
+from islandpf.models.controls import ControlUse
 from islandpf.models.model import Model
 from islandpf.models.signature import components
 from islandpf.models.tracing import trace
@@ -124,9 +125,13 @@ def fit(
     chosen_settings = configure(**settings)
     check_applies(dynamics, chosen_settings)
     caution_about_evidence(chosen_settings)
-    wanted = ModelColumns(dynamics.signature.inputs, components(dynamics.signature.observed))
+    controls = ControlUse(dynamics, chosen_settings.predict)
+    wanted = ModelColumns(dynamics.signature.inputs, components(dynamics.signature.observed), controls.used)
     with observations.read(data, wanted, how, times, inputs) as source:
-        rows = np.concatenate([batch.rows for batch in source.batches])
+        batches = list(source.batches)
+    rows = controls.filled(np.concatenate([batch.rows for batch in batches]), 0)
+    if batches[0].warning:
+        log.warning("%s", batches[0].warning)
     done, ended = itertools.count(1), threading.Event()
 
     def tick() -> None:

@@ -1,4 +1,4 @@
-"""What a graph shows of its last node: how it depends on the state and the noise, and on which inputs."""
+"""What a graph shows of its nodes: how they depend on the state and the noise, and on which inputs."""
 
 import enum
 import functools
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.compiler.algebra import Source
 from islandpf.compiler.graph import Node
 from islandpf.compiler.operations import ELEMENTWISE
 
@@ -44,7 +45,7 @@ def traits_of(nodes: Sequence[Node]) -> Trait:
 
 def inputs_behind(nodes: Sequence[Node], rows: range) -> list[list[int]]:
     """For each component of the last node, those of these input rows that it is computed from, counted from 0."""
-    return [_members((bits >> rows.start) & ((1 << len(rows)) - 1)) for bits in _input_bits(nodes)]
+    return [_members((int(bits) >> rows.start) & ((1 << len(rows)) - 1)) for bits in input_bits(nodes, "state")[-1]]
 
 
 def _members(bits: int) -> list[int]:
@@ -55,12 +56,12 @@ def _members(bits: int) -> list[int]:
     return members
 
 
-def _input_bits(nodes: Sequence[Node]) -> list[int]:
-    """For each component of the last node, a bit for each input row that it is computed from."""
+def input_bits(nodes: Sequence[Node], source: Source) -> list[Any]:
+    """For each node, an array with a number for each component: a bit for each input that it is computed from."""
     sets: list[Any] = []
     for node in nodes:
         operands = [sets[operand] for operand in node.operands]
-        if node.op == "state":
+        if node.op == source:
             found = np.array([1 << (node.numbers[0] + i) for i in range(node.width)], object)
         elif node.op == "take":
             found = operands[0][list(node.numbers)]
@@ -79,4 +80,4 @@ def _input_bits(nodes: Sequence[Node]) -> list[int]:
         else:
             found = np.full(node.width, np.bitwise_or.reduce(np.concatenate([[0], *operands], dtype=object)), object)
         sets.append(found)
-    return [int(bits) for bits in sets[-1]]
+    return sets

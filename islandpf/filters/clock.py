@@ -63,5 +63,5 @@ def _fault(signature: Signature, step_data: Floats, column: int) -> str:
         return f"the time goes back by {-step_data[DT]:g}; put the rows in order of time"
     name = ("index", "the time", "dt", *signature.inputs, *components(signature.observed))[column]
     if math.isnan(step_data[column]):
-        return f"the control input {name} is missing; give it at every row"
+        return f"the control input {name} is missing; give it at every row that uses it"
     return f"{name} is infinite; give a finite number" + ", or leave it blank" * (column >= signature.observation_start)

@@ -23,6 +23,10 @@ BATCH = 1024
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median|min|max|count|end|eof)\b\W*")
 _FOOTER_LINES = 50
+_ANSWER_SEEN = (
+    "column {} is both a control input and an observation, so the model sees the answer, and the likelihood means "
+    "little; for the value of the row before, give the control a shifted copy of the column"
+)
 
 
 class Converter:
@@ -34,10 +38,12 @@ class Converter:
         if reading.blank_lines not in (None, "missing", "skip"):
             raise InputError(f"blank lines can be missing or skip, not {reading.blank_lines!r}")
         self._table, self._blank_lines, self._inputs = table, reading.blank_lines, len(wanted.inputs)
-        known = len(table.names)
+        self._used, known = wanted.used, len(table.names)
         self._time, self._values = choose(table, reading, wanted)
         self.names = [table.names[i] for i in self._values[self._inputs :]] if table.named else list(wanted.observed)
         """Of the observed columns."""
+        twice = sorted(set(self._values[: self._inputs]) & set(self._values[self._inputs :]))
+        self._warning = "".join(_ANSWER_SEEN.format(table.names[column]) for column in twice[:1])
         self._unseen, self._known, self._width = set(self._values), known, len(table.names)
         self._all_observed = len(self.names) >= sum(map(bool, table.names))
         sample = [cells for _, cells in table.sample[:2000]]
@@ -46,7 +52,7 @@ class Converter:
         times = (cells[self._time] for cells in sample if self._time is not None and self._time < len(cells))
         self._times = Times(self._numbers, reading.time_unit, reading.day_first, times)
         self._starts_with_values = 2 * sum(grid.has_values(cells[:1]) for cells in sample[:99]) > len(sample[:99])
-        self._latest = -math.inf, ""
+        self._latest, self._first = (-math.inf, ""), True
         self._blanks = self._count = 0
         self._footer: list[tuple[int, InputError]] = []
 
@@ -73,7 +79,7 @@ class Converter:
         self._finish()
 
     def _batch(self, rows: list[list[float]], labels: list[str]) -> Batch:
-        batch = Batch(np.array(rows), () if self._time is None else labels.copy())
+        batch = Batch(np.array(rows), () if self._time is None else labels.copy(), self._warning)
         self._count += len(rows)
         self._unseen = {i for i in self._unseen if np.isnan(batch.rows[:, 1 + self._values.index(i)]).all()}
         rows.clear()
@@ -151,12 +157,16 @@ class Converter:
                 row.append(value := self._numbers(cells[column]))
                 if math.isinf(value):
                     raise NotANumber("is infinite; correct it, or leave the cell empty if it is missing")
-                if value != value and len(row) <= 1 + self._inputs:
-                    raise NotANumber("is missing; a control input is needed at every row")
+            controls, observation = row[1 : 1 + self._inputs], row[1 + self._inputs :]
+            if any(map(math.isnan, controls)):
+                used = self._used(observation, self._first) if self._used else [True] * self._inputs
+                for column, value, needed in zip(self._values, controls, used, strict=False):  # noqa: B007
+                    if needed and math.isnan(value):
+                        raise NotANumber("is missing; a control input is needed at every row that uses it")
         except NotANumber as fault:
             assert column is not None
             raise self._fault(line, column, cells[column], str(fault)) from None
-        self._latest = row[0], label
+        self._latest, self._first = (row[0], label), False
         return row, label
 
     def _refuse_words(self, line: int, first: str, alone: bool) -> None:

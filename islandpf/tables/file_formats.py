@@ -38,7 +38,13 @@ def opened(path: str | os.PathLike[str], reading: Reading, wanted: ModelColumns)
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         except OSError as fault:
             raise InputError(f"cannot read {path} ({fault.strerror}); check the path") from None
-        yield _table(file, reading, wanted, stack)
+        guess = text.Guess()
+        try:
+            yield _table(file, reading, wanted, stack, guess)
+        except InputError as error:
+            if guess.made and "--encoding" not in str(error):
+                error.args = (f"{error} (the text is not UTF-8; unless it is Windows-1252, give its --encoding)",)
+            raise
 
 
 def _blocks(file: IO[bytes]) -> Iterator[bytes]:
@@ -63,12 +69,14 @@ class _Rejoined(io.RawIOBase):
         return len(taken)
 
 
-def _table(file: IO[bytes], reading: Reading, wanted: ModelColumns, stack: contextlib.ExitStack) -> Table:
+def _table(
+    file: IO[bytes], reading: Reading, wanted: ModelColumns, stack: contextlib.ExitStack, guess: text.Guess
+) -> Table:
     blocks = _blocks(file)
     first = next(blocks, b"")
     whole = _Rejoined(itertools.chain([first], blocks))
     if first.startswith(b"\x1f\x8b"):
-        return _table(stack.enter_context(gzip.GzipFile(fileobj=whole)), reading, wanted, stack)  # type: ignore[arg-type]
+        return _table(stack.enter_context(gzip.GzipFile(fileobj=whole)), reading, wanted, stack, guess)  # type: ignore[arg-type]
     if first.startswith((b"PK\x03\x04", b"\x93NUMPY")):
         if isinstance(file, gzip.GzipFile) or not file.seekable():
             file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -78,7 +86,7 @@ def _table(file: IO[bytes], reading: Reading, wanted: ModelColumns, stack: conte
     for magic, kind in _OTHER_FORMATS.items():
         if first.startswith(magic):
             raise InputError(f"the data is {kind}; save it as CSV, JSON Lines, .xlsx or .npy")
-    pieces = text.decoded(first, blocks, reading.encoding)
+    pieces = text.decoded(first, blocks, reading.encoding, guess)
     start = next(pieces)
     pieces = itertools.chain([start], pieces)
     if jsons.looks_like_json(start):

@@ -48,7 +48,8 @@ def _values(pieces: Iterator[str], row_width: int) -> _Values:
             except (ValueError, RecursionError) as fault:
                 at = getattr(fault, "pos", start)
                 if ended or "\n" in text[at:] or len(text) - start > MAX_LINE:
-                    yield found
+                    if found:
+                        yield found
                     where, why = (
                         line + text.count("\n", start, at),
                         getattr(fault, "msg", "too deep or too long"),

@@ -30,7 +30,10 @@ def read(
     data: Any, wanted: ModelColumns, reading: Reading, times: Any = None, inputs: Mapping[str, Any] | None = None
 ) -> Iterator[Source]:
     """`times` and `inputs` are further columns, for data that does not hold them."""
-    extra = dict(inputs or {}) | ({} if times is None else {_TIME: times})
+    data = _in_memory(data)
+    extra = {
+        name: _in_memory(v) for name, v in (dict(inputs or {}) | ({} if times is None else {_TIME: times})).items()
+    }
     if isinstance(data, str | os.PathLike):
         if extra:
             raise InputError("with a file, the time and the control inputs must be among its columns")
@@ -49,9 +52,23 @@ def read(
         yield Source(converter, converter.names)
 
 
+def _in_memory(data: Any) -> Any:
+    """A lazy frame's result, and Arrow's tables and arrays as Python's."""
+    for name in ("collect", "compute", "to_table", "read_all"):  # polars, Dask, and Arrow's datasets and streams
+        if callable(getattr(type(data), name, None)):
+            data = getattr(data, name)()
+    if hasattr(type(data), "to_pydict"):
+        return data.to_pydict()
+    if type(data) is dict:
+        return {name: _in_memory(column) for name, column in data.items()}
+    return data.to_pylist() if hasattr(type(data), "to_pylist") else data
+
+
 def plain_rows(data: Any, wanted: ModelColumns) -> Any:
     """The rows of a batch, if the data is simply the observations as numbers; else None."""
     if wanted.inputs or type(data) not in (np.ndarray, list, tuple):
+        return None
+    if type(data) is not np.ndarray and any(map(_is_masked, data)):  # np.asarray would drop the masks.
         return None
     try:
         values = np.asarray(data)
@@ -65,6 +82,10 @@ def plain_rows(data: Any, wanted: ModelColumns) -> Any:
     return rows
 
 
+def _is_masked(row: Any) -> bool:
+    return any(map(_is_masked, row)) if type(row) in (list, tuple) else hasattr(row, "mask")
+
+
 def _table_of(data: Any, extra: dict[str, Any], observed: int) -> Table:
     if hasattr(data, "columns") or getattr(getattr(data, "dtype", None), "names", None):
         data = {str(name): data[name] for name in (data.columns if hasattr(data, "columns") else data.dtype.names)}
@@ -74,7 +95,7 @@ def _table_of(data: Any, extra: dict[str, Any], observed: int) -> Table:
     if isinstance(data, Mapping):
         keys = list(data)
         data = (dict(zip(keys, row, strict=True)) for row in _zipped(list(data.values())))
-    beside = [itertools.repeat(value) if np.isscalar(value) else value for value in extra.values()]
+    beside = [itertools.repeat(value) if np.isscalar(value) or value is None else value for value in extra.values()]
     rows = _zipped([data, *beside]) if beside else ((row,) for row in data)
     first = next(rows, None)
     if first is None:
@@ -91,11 +112,11 @@ def _table_of(data: Any, extra: dict[str, Any], observed: int) -> Table:
             if not isinstance(row[0], Mapping | None):
                 raise InputError(f"row {number} is not a mapping by name, as the first is; give every row alike")
             by_name = {name: cell for key, value in (row[0] or {}).items() for name, cell in _named_cells(key, value)}
-            return number, [*row[1:], *(by_name.get(name) for name in names[len(extra) :])]
+            return number, [*_cells(row[1:]), *(by_name.get(name) for name in names[len(extra) :])]
         cells = [None] * (len(names) - len(extra)) if row[0] is None else _cells(row[0])
         if len(extra) + len(cells) != len(names):
             raise InputError(f"row {number} has {len(cells)} values but the first has {len(names) - len(extra)}")
-        return number, [*row[1:], *cells]
+        return number, [*_cells(row[1:]), *cells]
 
     records = itertools.starmap(record, enumerate(itertools.chain([first], rows), 1))
     chunks = in_chunks(records) if sized else ([one] for one in records)
@@ -111,11 +132,15 @@ def _zipped(columns: list[Any]) -> Iterator[tuple[Any, ...]]:
     return zip(*columns, strict=False)
 
 
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
 def _cells(value: Any) -> list[Any]:
-    cells = list(value) if np.ndim(value) else [value]
-    return [None if cell is np.ma.masked else cell for cell in cells]
+    cells = list(value) if _is_vector(value) else [value]
+    return [None if hasattr(cell, "mask") and np.ma.is_masked(cell) else cell for cell in cells]
 
 
 def _named_cells(key: Any, value: Any) -> Iterable[tuple[str, Any]]:
     cells = _cells(value)
-    return ((f"{key}_{i}", cell) for i, cell in enumerate(cells)) if np.ndim(value) else [(str(key), cells[0])]
+    return ((f"{key}_{i}", cell) for i, cell in enumerate(cells)) if _is_vector(value) else [(str(key), cells[0])]

@@ -1,6 +1,6 @@
 """What every format is read into, and what the reader makes of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,6 +18,8 @@ class ModelColumns(NamedTuple):
 
     inputs: Sequence[str]
     observed: Sequence[str]
+    used: Callable[[Sequence[float], bool], Sequence[bool]] | None = None
+    """Which control inputs a row uses, from its observation and whether it is the first. Without this, all."""
 
 
 @dataclass
@@ -42,6 +44,8 @@ class Batch(NamedTuple):
     rows: Floats
     labels: Sequence[str] = ()
     """The times as they are to be echoed, if there are any."""
+    warning: str = ""
+    """About the data, if it bears on the results."""
 
 
 def plain(name: object) -> str:

@@ -26,7 +26,13 @@ def _as_windows(fault: UnicodeError) -> tuple[str, int]:
 codecs.register_error("islandpf.windows", _as_windows)
 
 
-def decoded(first: bytes, rest: Iterator[bytes], encoding: str | None) -> Iterator[str]:
+class Guess:
+    """Whether some of the text that has been read was not UTF-8, with nothing to say what it is."""
+
+    made = False
+
+
+def decoded(first: bytes, rest: Iterator[bytes], encoding: str | None, guess: Guess) -> Iterator[str]:
     """The text, by its byte-order mark if it has one."""
     marked = next((name for mark, name in _MARKS if first.startswith(mark)), None)
     if not marked and not encoding and b"\0" in first[:4] and len(first) > 1:
@@ -37,7 +43,12 @@ def decoded(first: bytes, rest: Iterator[bytes], encoding: str | None) -> Iterat
     except LookupError:
         raise InputError(f"unknown encoding {encoding!r}; use a name such as utf-8, cp1251 or shift_jis") from None
     block: bytes | None = first
+    strict = codecs.getincrementaldecoder("utf-8")()
     while block is not None:
+        try:
+            guess.made |= not (marked or encoding or guess.made) and "\x1b$" in strict.decode(block)  # As in ISO 2022.
+        except UnicodeDecodeError:
+            guess.made = True
         # Files that were joined together have marks in the middle; DOS ended files with ^Z.
         yield decoder.decode(block).replace("\ufeff", "").replace("\x1a", "")
         block = next(rest, None)

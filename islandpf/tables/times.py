@@ -25,6 +25,7 @@ _SHORT = {"ms": "milliseconds", "s": "seconds", "min": "minutes", "h": "hours", 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(?:\d{4}|\d\d)\b")
 _COMPACT = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])(\d{6})?)")
+_SPAN = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
 _QUARTER = re.compile(r"(\d{4})[ -]?[Qq]([1-4])")
 
 
@@ -79,8 +80,8 @@ class Times:
         return since.total_seconds() / self._unit, _text(cell)
 
     def _parse(self, text: str) -> dt.datetime:
-        with contextlib.suppress(ValueError):
-            return dt.datetime.fromisoformat(text)
+        with contextlib.suppress(ValueError):  # pandas writes a week as its first and last days.
+            return dt.datetime.fromisoformat(span[1] if (span := _SPAN.fullmatch(text)) else text)
         if quarter := _QUARTER.fullmatch(text):
             return dt.datetime(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
         from dateutil import parser
@@ -105,6 +106,7 @@ class Times:
 
 
 def _as_datetime(cell: Any) -> dt.datetime | None:
+    cell = getattr(cell, "start_time", cell)  # Of a pandas period.
     if isinstance(cell, dt.datetime):
         return cell
     if isinstance(cell, dt.date):
