@@ -1,6 +1,8 @@
 """`fit`: the posterior of a model's parameters."""
 
 import contextlib
+import importlib
+import inspect
 import itertools
 import json
 import logging
@@ -15,10 +17,12 @@ from typing import Any
 import numpy as np
 
 from islandpf import defaults, machine, output_files
+from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.client.filter import as_model
 from islandpf.client.likelihood import FilterLikelihood
 from islandpf.client.series import describe, on_workers
+from islandpf.errors import InputError
 from islandpf.filters.registry import METHODS, caution_about_evidence, check_applies, configure
 from islandpf.filters.settings import Settings
 from islandpf.inference import diagnostics
@@ -35,6 +39,8 @@ from islandpf.tables.reading import Reading
 from islandpf.tables.table import ModelColumns
 
 log = logging.getLogger("islandpf")
+
+_APART = 3.0  # Between chains in one mode, the mean log-likelihood differs by less than this plus the dimension.
 
 
 class Fit:
@@ -68,14 +74,25 @@ class Fit:
         facts = {"chains": chains, "draws": draws, "acceptance": self.acceptance, "particles": self.particles}
         return {"parameters": figures, **facts, "seed": self.seed}
 
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ holds them: an `InferenceData`, or from its version 1 a `DataTree`."""
+        try:
+            arviz = importlib.import_module("arviz")
+        except ImportError:
+            raise InputError("to_arviz needs ArviZ; install the package arviz") from None
+        by_keyword = "posterior" in inspect.signature(arviz.from_dict).parameters
+        return arviz.from_dict(**self._groups()) if by_keyword else arviz.from_dict(self._groups())
+
+    def _groups(self) -> dict[str, dict[str, Floats]]:
+        return {"posterior": self.draws, "sample_stats": {"loglik": self.loglik}}
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws as `.json` or `.npz`, by parameter, chain and draw; or else as a CSV table."""
         with output_files.replacing(Path(path)) as draft:
             if draft.suffix == ".npz":
                 np.savez(draft, **self.draws)  # type: ignore[arg-type]
             elif draft.suffix == ".json":
-                groups = {"posterior": self.draws, "sample_stats": {"loglik": self.loglik}}
-                draft.write_text(json.dumps(groups, default=np.ndarray.tolist))
+                draft.write_text(json.dumps(self._groups(), default=np.ndarray.tolist))
             else:
                 with draft.open("w", encoding="utf-8", newline="") as file:
                     table = writer.Csv(file, ["chain", "draw", *self.draws, "loglik"])
@@ -108,9 +125,10 @@ def fit(
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> Fit:
-    """Draw from the posterior of the parameters that have a prior or bounds, starting at the model's values.
+    """Draw from the posterior of the parameters that have a prior or bounds.
 
-    Unless `particles` is given, their number is picked. The rest is as in `run`.
+    One chain starts at the model's values, and the others across the priors. Unless `particles` is given, their
+    number is picked. The rest is as in `run`.
     """
     model, (how, times) = as_model(model), describe(columns, time, time_unit, reading)
     chosen, dynamics = parameters(model, priors or {}, bounds or {}), trace(model)[0]
@@ -164,4 +182,12 @@ def _warn(result: Fit, failures: list[str]) -> None:
         log.warning(
             "the chains have not settled for %s (R-hat over 1.05, or ESS under 100); take more --draws",
             ", ".join(unsettled),
+        )
+    levels = result.loglik.mean(axis=1)
+    if unsettled and np.ptp(levels) > _APART + len(result.draws):
+        best = " ".join(f"{name}={draws[levels.argmax()].mean():.4g}" for name, draws in result.draws.items())
+        log.warning(
+            "the chains' log-likelihoods lie up to %.0f apart, so some are in lesser modes, which the figures "
+            "mix in; the highest is around %s, so narrow the priors or the bounds to that mode",
+            *(np.ptp(levels), best),
         )

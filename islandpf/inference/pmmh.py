@@ -55,6 +55,12 @@ class Chain:
         jump = 0.0 if scatter is None else scatter @ self._rng.normal(size=len(scatter))
         self.state = self._visit(self.state.free + jump)
 
+    def start_at_best(self, candidates: Floats) -> None:
+        """Stay put if the filter fails at them all. A vague prior has many such places, so those go unreported."""
+        best = max((self._visit(free) for free in candidates), key=lambda state: state.loglik + state.log_prior)
+        self.failures.clear()
+        self.state = best if best.loglik > -math.inf else self.state
+
     def walk(self, steps: int, factor: Floats, adapt: bool, tick: Callable[[], None]) -> tuple[list[State], float]:
         """States after proposals of covariance `factor factor'`, and the scale on it that they ended with."""
         states, scale = [], 1.0

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.arrays import Floats
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import lift
 from islandpf.errors import InputError, unknown
 from islandpf.models import distributions as laws
 from islandpf.models.model import Model
 
+_DRAWS = 4096
 _FAMILIES = (laws.Normal, laws.LogNormal, laws.Gamma, laws.Uniform, laws.Cauchy, laws.StudentT, laws.Laplace)
 
 
@@ -53,6 +55,12 @@ class Parameter:
     def start(self, value: float) -> float:
         """The model's own value if that is in range, and otherwise a middling one."""
         return self.free(value) if self.low < value < self.high else 0.0
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """Of the prior within its bounds, roughly, as points of the line. Far out in a tail, it is taken as flat."""
+        drawn = self.prior.bound(Eager(np.empty((0, _DRAWS)), np.empty(0))).sample().numbers()
+        inside = [self.free(value) for value in drawn.tolist() if self.low < value < self.high]
+        return np.quantile(inside, levels) if len(inside) > 30 else np.log(levels / (1 - levels))
 
 
 def parse_prior(text: str) -> laws.Distribution:

@@ -20,6 +20,7 @@ FEWEST_PARTICLES, MOST_PARTICLES = 256, 65_536
 
 _VARIANCE = 1.0  # Of the log-likelihood: about the best trade of cost against mixing (Doucet et al. 2015).
 _REPLICATES = 32
+_CANDIDATES = 16  # Of which a chain starts at the best, so that the burn-in is not spent on the way in from afar.
 _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.7, 1.0)  # Shares of the burn-in, after each of which the proposal is renewed.
 
 
@@ -68,7 +69,7 @@ class Sampler:
             )
 
     def burn_in(self, start: Floats, count: int, steps: int, tuned: bool) -> Floats:
-        """Start the chains, and return the factor of the proposal's covariance."""
+        """Return the factor of the proposal's covariance. The first chain begins near `start`, the others far apart."""
         unbounded = [math.isinf(p.low) and math.isinf(p.high) for p in self._parameters]
         factor = np.diag(np.where(unbounded, 0.1 * np.maximum(abs(start), 1), 0.1))
         self.chains = [
@@ -77,6 +78,7 @@ class Sampler:
         if tuned:
             self.tune(start, 8 * FEWEST_PARTICLES)  # The start may be far off, where no number would do.
         list(self._threads.map(lambda chain: chain.refresh(factor), self.chains))
+        list(self._threads.map(Chain.start_at_best, self.chains[1:], self._spread_out(count - 1)))
         history = np.zeros((count, 0, len(start)))
         for window, (begin, end) in enumerate(itertools.pairwise(round(share * steps) for share in _WINDOWS)):
             walks, scales = self.walk(end - begin, factor, adapt=True)
@@ -91,6 +93,16 @@ class Sampler:
             why = stuck[0].failures[-1] if stuck[0].failures else "the prior is zero there"
             raise ModelError(f"a chain found no parameters that work ({why}); start nearer with --param")
         return factor
+
+    def _spread_out(self, chains: int) -> Floats:
+        """For each chain, points in its own stratum of every prior. R-hat sees only the modes that some chain finds."""
+        rng, columns = np.random.default_rng([self._seed, 2]), []
+        for parameter in self._parameters:
+            levels = (rng.permutation(chains)[:, None] + rng.uniform(0.01, 0.99, (chains, _CANDIDATES))) / max(
+                chains, 1
+            )
+            columns.append(parameter.quantiles(levels))
+        return np.stack(columns, axis=-1)
 
     def walk(self, steps: int, factor: Floats, adapt: bool) -> tuple[Sequence[list[State]], Sequence[float]]:
         walks, scales = zip(

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def test_the_posterior_is_the_exact_one_on_a_grid():
 
 
 def test_chains_are_the_same_on_threads_and_workers_and_particles_follow_the_noise(cluster):
-    sharp = ipf.load_model("local-level", {"noise_var": 4000})
+    sharp = ipf.load_model("local-level", {"noise_var": 3000})
     settings = {"bounds": {"level_var": (1000, 2000)}, "draws": 8, "burn_in": 10, "chains": 2, "seed": 1}
     fits = [
         ipf.fit(sharp, NILE[:30], **settings, **where)
@@ -91,3 +92,32 @@ def test_the_command_saves_draws_by_chain_and_warns_of_too_few(tmp_path):
 def test_a_fit_that_cannot_work_says_why(settings, message):
     with pytest.raises(ipf.Error, match=message):
         ipf.fit("local-level", NILE[:3], **settings)
+
+
+class Tone(ipf.Model):
+    frequency: float = 0.5
+
+    def initial(self):
+        return {"x": ipf.Normal(0, 0.3)}
+
+    def transition(self, x, step):
+        return {"x": ipf.Normal(0, 0.3)}
+
+    def observation(self, x, step):
+        return {"y": ipf.Normal(x.x + np.sin(self.frequency * step.index), 0.4)}
+
+
+@pytest.mark.parametrize("settings", [{"bounds": {"frequency": (0, 3)}}, {"priors": {"frequency": "Gamma(3, 0.5)"}}])
+def test_chains_start_apart_so_that_a_better_mode_is_seen(settings, caplog):
+    y = np.sin(2.2 * np.arange(20)) + 0.6 * np.sin(0.5 * np.arange(20))
+    fit = ipf.fit(Tone(), y, draws=40, burn_in=40, particles=30, seed=1, threads=1, **settings)
+    assert fit.draws["frequency"][0].mean() == pytest.approx(0.5, abs=0.1)
+    assert fit.r_hat["frequency"] > 1.3
+    assert float(re.search(r"highest is around frequency=([\d.]+)", caplog.text)[1]) == pytest.approx(2.2, abs=0.05)
+
+
+def test_a_vague_prior_leaves_no_chain_where_the_filter_fails():
+    fit = ipf.fit(
+        "local-level", NILE[:5], priors={"level_var": "Normal(0, 1e5)"}, draws=8, burn_in=0, particles=20, seed=1
+    )
+    assert (fit.draws["level_var"] > 0).all()
