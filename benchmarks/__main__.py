@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from benchmarks import choice, memory, methods, passes, scale, service, speed, start_up
+from benchmarks import choice, mc_error, memory, methods, passes, scale, service, speed, start_up
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -15,6 +15,7 @@ BENCHMARKS = {
     "pairs": methods.pairs,
     "block": methods.block,
     "choice": choice.run,
+    "mc-error": mc_error.run,
     "workers": service.workers,
     "round": service.bare_round,
     "balance": service.balance,

@@ -25,6 +25,10 @@ class ModelError(Error):
     exit_status = 2
 
 
+class ZeroLikelihood(ModelError):
+    """No particle can explain an observation. To a comparison of models, that is an answer."""
+
+
 class ClusterError(Error):
     """A coordinator or worker cannot be reached, or cannot do what was asked."""
 

@@ -1,6 +1,7 @@
 """`compare`."""
 
 import contextlib
+import math
 import re
 import sys
 from pathlib import Path
@@ -36,7 +37,8 @@ def compare(
     """Weigh several models, or a grid of parameter values, by their evidence."""
     from islandpf.cli import display
     from islandpf.cli.streaming import check_outputs, write_json
-    from islandpf.client.comparison import Comparison, ComparisonRun, candidates
+    from islandpf.client.comparison import Comparison, candidates
+    from islandpf.client.comparison_run import ComparisonRun
     from islandpf.client.series import on_workers
     from islandpf.models.loading import load_model
     from islandpf.tables import file_formats, observations
@@ -82,6 +84,7 @@ def _rank(comparison: "Comparison", to_stdout: bool) -> None:
     for name in sorted(comparison.names, key=comparison.loglik.__getitem__, reverse=True):
         gap, error = comparison.difference(name, comparison.best)
         verdict = "best" if name == comparison.best else "within noise of the best" * (-gap < 2.5 * error)
+        verdict = verdict if gap > -math.inf else "cannot explain the data"
         loglik = f"{comparison.loglik[name]:.3f} ± {comparison.loglik_se[name]:.3f}"
         figures = loglik, f"{gap:.3f} ± {error:.3f}", f"{comparison.probability[name]:.4f}"
         rows.append([comparison.names.index(name) + 1, name, *figures, verdict])

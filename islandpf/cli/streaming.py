@@ -97,9 +97,12 @@ def _write_sample(sample: Particles, names: list[str], path: Path) -> None:
 
 
 def _say(summary: dict[str, Any]) -> None:
+    error = summary["loglik_se"]
+    alone = "; one island cannot tell its Monte Carlo error" * (summary["islands"] == 1 and error is None)
     log.info(
-        "log-likelihood %.4f over %s rows, in %.3g s, with seed %d",
+        "log-likelihood %.4f over %s rows, in %.3g s, with seed %d%s",
         *(summary["loglik"], f"{summary['steps']:,}", summary["seconds"], summary["seed"]),
+        f"; its Monte Carlo standard error is {error:.2g}" if error else alone,
     )
     traffic = summary["traffic"]
     if traffic["messages"]:

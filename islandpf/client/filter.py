@@ -210,6 +210,10 @@ class Filter:
         return self._backend.totals.run.loglik
 
     @property
+    def loglik_se(self) -> float | None:
+        return self._backend.totals.run.loglik_se
+
+    @property
     def traffic(self) -> Traffic:
         self.settle()
         return self._backend.totals.traffic

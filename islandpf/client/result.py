@@ -76,6 +76,11 @@ class _Columns:
         return self._named(self.job.signature.states, f"_q{float(level)!r}", f"quantiles=[{level}]")
 
     @property
+    def mcse(self) -> dict[str, Any]:
+        """The Monte Carlo standard error of each state's mean."""
+        return self._named(self.job.signature.states, "_mcse", "mc_error=True")
+
+    @property
     def predicted_mean(self) -> dict[str, Any]:
         """Of each observation, given those before it."""
         return self._named(self.job.signature.observed, "_predicted_mean", "predict=True")
@@ -177,6 +182,11 @@ class Result(_Columns):
         return self._totals.run.loglik
 
     @property
+    def loglik_se(self) -> float | None:
+        """Its Monte Carlo standard error; None where one run cannot tell."""
+        return self._totals.run.loglik_se
+
+    @property
     def traffic(self) -> Traffic:
         return self._totals.traffic
 
@@ -247,6 +257,7 @@ def drawable(result: Result) -> "Run":
 def summary_of(job: Job, totals: Totals) -> dict[str, Any]:
     facts: Mapping[str, Any] = {
         "loglik": totals.run.loglik,
+        "loglik_se": totals.run.loglik_se,
         "steps": totals.run.steps,
         "seconds": totals.seconds,
         "checkpoint_seconds": totals.upkeep_seconds,
@@ -256,4 +267,4 @@ def summary_of(job: Job, totals: Totals) -> dict[str, Any]:
         "compiled": job.compiled,
     }
     rest = {"traffic": msgspec.structs.asdict(totals.traffic), "warnings": totals.run.warnings}
-    return {**facts, **msgspec.to_builtins(job.settings), **rest}
+    return {**facts, **msgspec.to_builtins(msgspec.structs.asdict(job.settings)), **rest}

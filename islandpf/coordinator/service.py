@@ -11,7 +11,7 @@ from islandpf import defaults, machine
 from islandpf.coordinator.evaluations import Evaluations
 from islandpf.coordinator.requests import ClientRequests
 from islandpf.coordinator.workers import WorkerRegistry
-from islandpf.errors import Error, InputError
+from islandpf.errors import Error, InputError, exact
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode, size_of
@@ -27,7 +27,7 @@ class Coordinator:
         self, network: Network, bind: Address, state: Path | None = None, timeout: float = defaults.TIMEOUT
     ) -> None:
         if not 1 <= timeout <= 3600:
-            raise InputError(f"the timeout must be from 1 to 3600 seconds, not {timeout:g}")
+            raise InputError(f"the timeout must be from 1 to 3600 seconds, not {exact(timeout)}")
         self._router, self.address = network.listen(zmq.ROUTER, bind)
         self._workers = WorkerRegistry(self._router, timeout, self._workers_changed)
         self._requests = ClientRequests(state, self._workers, self._reply)

@@ -8,6 +8,7 @@ keyed by island and step, the replay gives the same bits.
 import logging
 import time
 
+import msgspec
 import numpy as np
 
 from islandpf import machine
@@ -148,7 +149,7 @@ class Stream:
 
     def _fail(self, failure: m.Failure) -> None:
         message = failure.message if self._filtering is None else at_row(self._filtering + 1, failure.message)
-        self.failure = m.Failure(failure.kind, message)
+        self.failure = msgspec.structs.replace(failure, message=message)
         log.info("stream %r failed: %s", self.entry.name, message)
         self.halt()
 

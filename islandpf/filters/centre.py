@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import ModelError, at_row
+from islandpf.errors import ModelError, ZeroLikelihood, at_row
 from islandpf.filters.fields import Sizes
-from islandpf.filters.orders import Order, Report, Rounds, Route
+from islandpf.filters.orders import NOTHING, Order, Report, Rounds, Route
 from islandpf.filters.rounds import NO_STEP_DATA, SETTLE, Reported, Round, Sent, sizes_at
 from islandpf.filters.settings import Settings
 from islandpf.kernels import selection, weights
@@ -28,6 +28,8 @@ class RunTotals(msgspec.Struct):
     rounds: int = 0
     collapses: int = 0
     warnings: list[str] = []
+    loglik_se: float | None = None
+    """The Monte Carlo standard error, if the run can tell."""
 
     def copy(self) -> "RunTotals":
         return msgspec.structs.replace(self, warnings=list(self.warnings))
@@ -73,6 +75,8 @@ class Centre:
         self.figures: tuple[float, ...] = ()
         self.scales = np.zeros(settings.islands)
         """Each island's factor to a common scale, as of the last `pool`."""
+        self.summaries = NOTHING
+        """Those of the last `pool`."""
         self._log_particles = math.log(settings.particles)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
@@ -124,7 +128,8 @@ class Centre:
 
         A method that has the row's log-likelihood from elsewhere gives it.
         """
-        imbalance = weights.pool(np.ascontiguousarray(summaries), self.scales, self._log_particles, estimate)
+        self.summaries = np.ascontiguousarray(summaries)
+        imbalance = weights.pool(self.summaries, self.scales, self._log_particles, estimate)
         if imbalance > self.totals.peak_imbalance:
             self.totals.peak_imbalance = imbalance
         elif math.isnan(imbalance):
@@ -153,7 +158,7 @@ def not_finite_error(log_likelihood: float, particles: float = 1) -> ModelError:
     if particles == 0:
         return ModelError("every particle has died; use more particles")
     if log_likelihood == -math.inf:
-        return ModelError(
+        return ZeroLikelihood(
             "no particle can explain the observation, whose likelihood is zero for all of them; check the "
             "value, leave it blank, or give the observation a wider distribution"
         )

@@ -17,15 +17,21 @@ from islandpf.filters import quantiles
 from islandpf.filters.centre import Centre
 from islandpf.filters.fields import Fields, Number
 from islandpf.filters.islands import Islands, handles
+from islandpf.filters.mc_error import ReplicatingCentre
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import NO_STEP_DATA, Nothing, Round, Summary
 from islandpf.kernels import random, weights
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
+from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Variable, angles, components, width_of
 
 _PURPOSE = 1 << 20  # Clear of the methods' own draws.
+_NO_ERRORS = (
+    "this run cannot tell its Monte Carlo error, so those columns are NaN; that takes two islands or more, and a "
+    "method whose islands each estimate the likelihood. Run it with several seeds instead"
+)
 
 
 class Lag(Fields):
@@ -123,6 +129,30 @@ class Quantiles(Collector):
         return quantiles.search(self.centre, index, estimate, out.reshape(-1, len(self.centre.settings.quantiles)))
 
 
+class StandardErrors(Collector):
+    """Of each state's mean, and of the log-likelihood so far."""
+
+    def __init__(self, centre: Centre) -> None:
+        super().__init__(centre)
+        self.columns = (*(f"{name}_mcse" for name in components(centre.signature.states)), "loglik_se")
+        self._angular = angles(centre.signature.states)
+
+    def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
+        centre, width, angular = self.centre, len(out) - 1, self._angular
+        if not (isinstance(centre, ReplicatingCentre) and centre.mc_error.known):
+            out[:] = 0.0 if centre.gaussian else math.nan
+            if not centre.gaussian:
+                centre.warn_once(_NO_ERRORS)
+            return
+        pooled = estimate[: weights.ESS : 2]
+        deviations = centre.summaries[:, weights.MOMENTS :: 2] - pooled
+        if angular:
+            means = (yield from centre.ask(VIEW_PAST, index, NO_STEP_DATA, Lag(0.0))).summary[:, weights.MOMENTS :: 2]
+            deviations[:, angular] = wrap(np.arctan2(*np.hsplit(means[:, width:], 2)) - pooled[angular])
+        centre.mc_error.of_means(deviations, out[:-1])
+        out[-1] = centre.totals.loglik_se
+
+
 def wanted(centre: Centre) -> list[Collector]:
     """The collectors that the model and the settings call for, in the order of their columns."""
     signature, settings = centre.signature, centre.settings
@@ -132,6 +162,7 @@ def wanted(centre: Centre) -> list[Collector]:
         Quantiles: settings.quantiles,
         Prediction: settings.predict,
         Smoothed: settings.lag,
+        StandardErrors: settings.mc_error,
     }
     return [collector(centre) for collector, reason in reasons.items() if reason]
 

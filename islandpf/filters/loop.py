@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.errors import ZeroLikelihood, exact
 from islandpf.filters import collectors
 from islandpf.filters.centre import CentreState, RunTotals
 from islandpf.filters.collectors import Collector
@@ -57,7 +58,13 @@ class Run:
         totals, estimate = self.totals, row[self._estimate]
         for collector, place in self._before:
             yield from collector.ask(totals.steps, step_data, estimate, row[place])
-        yield from self.centre.step(totals.steps, step_data, estimate)
+        try:
+            yield from self.centre.step(totals.steps, step_data, estimate)
+        except ZeroLikelihood as error:
+            values = step_data[self.centre.signature.observation_start :].tolist()
+            raise ZeroLikelihood(
+                f"{error} (it is {', '.join(map(exact, values[:6]))}{', ...' * (len(values) > 6)})"
+            ) from None
         for collector, place in self._after:
             yield from collector.ask(totals.steps, step_data, estimate, row[place])
         totals.loglik += estimate.item(weights.LOG_LIKELIHOOD)

@@ -65,6 +65,8 @@ METHODS: dict[str, Method] = {
     "space-time": space_time.SPACE_TIME,
 }
 
+_ISLANDS_FOR_ERRORS = 8
+
 
 def configure(**asked: Any) -> Settings:
     """Check the `Settings` that a user asked for, and fill in the rest."""
@@ -83,18 +85,19 @@ def configure(**asked: Any) -> Settings:
         raise InputError(f"method {draft.method} takes no lag; these do: {able}")
     if draft.exchange is not None and draft.exchange not in method.exchanges:
         raise unknown(f"exchange rule for method {draft.method}", draft.exchange, method.exchanges)
-    particles, islands = _population(method, draft.particles, draft.islands)
+    particles, islands = _population(method, draft.particles, draft.islands, draft.mc_error)
     options, exchange = _options(draft.method, draft.options or {}), draft.exchange or method.exchanges[0]
     return msgspec.structs.replace(draft, options=options, particles=particles, islands=islands, exchange=exchange)
 
 
-def _population(method: Method, particles: int | None, islands: int | None) -> tuple[int, int]:
+def _population(method: Method, particles: int | None, islands: int | None, mc_error: bool) -> tuple[int, int]:
     if not method.particles:
         return 1, 1
     particles = whole("particles", method.particles if particles is None else particles, 1, method.most_particles)
     if islands is None:
         # A power of two divides evenly among most numbers of cores.
         islands = min(1 << (math.ceil(particles / method.island_size) - 1).bit_length(), MAX_ISLANDS)
+        islands = max(islands, min(_ISLANDS_FOR_ERRORS, particles)) if mc_error else islands
     islands = whole("islands", islands, 1, MAX_ISLANDS)
     if particles < islands:
         raise InputError(f"{particles} particles cannot fill {islands} islands; use more particles or fewer islands")

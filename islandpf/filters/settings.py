@@ -84,6 +84,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         ),
     ] = _always_sent(0)
 
+    mc_error: Annotated[
+        bool,
+        Setting("Add the Monte Carlo standard errors of the means and the log-likelihood.", check=_truth, output=True),
+    ] = False
+
     def island_size(self, island: int) -> int:
         """How many particles an island starts with."""
         size, larger = divmod(self.particles, self.islands)

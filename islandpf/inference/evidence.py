@@ -1,5 +1,6 @@
 """The evidence for several models, from independent estimates of their likelihoods."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +24,19 @@ class Evidence(NamedTuple):
 
         It is the likelihood that is unbiased, so that is what is averaged. The error of the logarithm of that
         mean is the larger of two estimates: the delta method's, which fails when one replicate dwarfs the
-        others, and the plain one of the mean logarithm.
+        others, and the plain one of the mean logarithm. A replicate may have found a likelihood of zero, and a model
+        all of whose replicates have is ruled out; but not every model may be.
         """
         count, peak = logliks.shape[-1], logliks.max(axis=-1)
-        ratios = np.exp(logliks - peak[..., None])
+        possible = peak > -math.inf
+        ratios = np.where(possible[..., None], np.exp(logliks - np.where(possible, peak, 0.0)[..., None]), 1.0)
         loglik = peak + np.log(ratios.mean(axis=-1))
-        spread = np.maximum(ratios.std(axis=-1, ddof=1) / ratios.mean(axis=-1), logliks.std(axis=-1, ddof=1))
+        error = np.maximum(ratios.std(axis=-1, ddof=1) / ratios.mean(axis=-1), spread(logliks)) / np.sqrt(count)
         odds = np.exp(loglik - loglik.max(axis=1, keepdims=True))
-        return cls(loglik, spread / np.sqrt(count), loglik - loglik[:, :1], odds / odds.sum(axis=1, keepdims=True))
+        factor = np.subtract(loglik, loglik[:, :1], out=np.full(loglik.shape, -math.inf), where=possible)
+        return cls(loglik, error, factor, odds / odds.sum(axis=1, keepdims=True))
+
+
+def spread(logliks: Floats) -> Floats:
+    """The sd along the last axis, of those that are finite."""
+    return np.asarray(np.ma.filled(np.ma.masked_invalid(logliks).std(axis=-1, ddof=1), 0.0))

@@ -11,7 +11,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import lift
-from islandpf.errors import InputError, unknown
+from islandpf.errors import InputError, exact, unknown
 from islandpf.models import distributions as laws
 from islandpf.models.model import Model
 
@@ -103,7 +103,8 @@ def parameters(
         chosen.append(Parameter(name, prior, low, high))
         if not (low < high and math.isfinite(chosen[-1].value(0.0)[1])):
             raise InputError(
-                f"{prior} between {low:g} and {high:g} is no prior for {name}; give a proper one, or two finite bounds"
+                f"{prior} between {exact(low)} and {exact(high)} is no prior for {name}; "
+                "give a proper one, or two finite bounds"
             )
     return chosen
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 import msgspec
 
 from islandpf.arrays import Floats
-from islandpf.errors import ClusterError, Error, InputError, ModelError
+from islandpf.errors import ClusterError, Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.clock import Clock
 from islandpf.filters.loop import Kind
 from islandpf.filters.orders import NOTHING, Order, Report
@@ -25,6 +25,7 @@ class Failure(msgspec.Struct, frozen=True):
 
     kind: Literal["input", "model", "cluster"]
     message: str
+    zero_likelihood: bool = False
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
@@ -33,9 +34,13 @@ class Failure(msgspec.Struct, frozen=True):
         if not isinstance(error, Error):
             return cls("cluster", f"unexpected {type(error).__name__}: {error}")
         kind = isinstance(error, InputError), isinstance(error, ModelError)
-        return cls("input" if kind[0] else "model" if kind[1] else "cluster", str(error))
+        return cls(
+            "input" if kind[0] else "model" if kind[1] else "cluster", str(error), isinstance(error, ZeroLikelihood)
+        )
 
     def error(self) -> Error:
+        if self.zero_likelihood:
+            return ZeroLikelihood(self.message)
         return {"input": InputError, "model": ModelError, "cluster": ClusterError}[self.kind](self.message)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import math
 from collections.abc import Sequence
 from typing import IO, Any, Protocol
 
@@ -64,6 +65,6 @@ class JsonLines:
             with contextlib.suppress(ValueError):
                 record[self._columns[0]] = json.loads(label) if _is_number(label) else label
             for name, number in zip(self._columns[1:], row, strict=True):
-                record[name] = None if number != number else int(number) if name in COUNTS else number
+                record[name] = None if not math.isfinite(number) else int(number) if name in COUNTS else number
             self._file.write(json.dumps(record) + "\n")
         self._file.flush()

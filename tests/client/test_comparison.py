@@ -51,3 +51,37 @@ def test_the_command_writes_running_figures_a_summary_and_a_plot(tmp_path):
 def test_a_comparison_that_makes_no_sense_is_refused(models, message):
     with pytest.raises(ipf.InputError, match=message):
         ipf.compare(models, NILE, particles=10)
+
+
+class Bounded(ipf.Model):
+    reach: float = 1.0
+
+    def initial(self):
+        return {"x": ipf.Uniform(-1, 1)}
+
+    def transition(self, x, step):
+        return {"x": 0.0}
+
+    def observation(self, x, step):
+        return {"y": ipf.Uniform(-self.reach, self.reach)}
+
+
+def test_a_model_that_cannot_explain_a_row_gets_probability_zero(cluster, tmp_path):
+    y = [0.5] * 60 + [1.5] + [0.5] * 60
+    for where in (None, cluster):
+        odds = ipf.compare(Bounded(), y, grid={"reach": [1, 2, 2.02]}, particles=10, replicates=2, cluster=where)
+        assert list(odds.probability.values()) == pytest.approx([0, 1 / (1 + 1.01**-121), 1 / (1 + 1.01**121)])
+        assert odds.running.probability[59, 0] == pytest.approx(1)
+        assert not np.isnan(odds.running).any()
+        assert (len(odds.track), odds.summary()["steps"]) == (121, 121)
+        assert [text[:33] for text in odds.warnings] == ["reach=1: row 61: no particle can "]
+    assert json.loads(json.dumps(odds.summary(), allow_nan=False))["models"][0]["loglik"] is None
+    odds.plot(tmp_path / "odds.png")
+    with pytest.raises(ipf.ModelError, match=r"reach=2: row 3: no particle can explain.*2\.0000001"):
+        ipf.compare(Bounded(), [0, 1.5, 2.0000001], grid={"reach": [1, 2]}, particles=10)
+
+
+def test_replicates_that_disagree_are_warned_of(caplog):
+    odds = ipf.compare("local-level", NILE, grid={"level_var": [1, 1469.1]}, particles=2000, seed=1)
+    assert [text.split(" (")[0] for text in odds.warnings] == ["level_var=1: the replicates disagree"]
+    assert odds.warnings == caplog.messages

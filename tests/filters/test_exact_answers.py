@@ -2,10 +2,9 @@ import functools
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import islandpf as ipf
-from tests.support.exact import NILE, assert_agrees, assert_filters_like, local_level, on_grid
+from tests.support.exact import NILE, assert_agrees, assert_filters_like, built_in_on_grid, local_level
 
 RESAMPLING = ["bootstrap", "residual", "stratified", "systematic", "combined"]
 BRANCHING = ["branching-residual", "branching-combined", "branching-dynamic", "branching-effective"]
@@ -19,27 +18,7 @@ def case(name):
         y = GAPPY if name == "nile with gaps" else NILE
         return "local-level", y, local_level(y)
     y = ipf.simulate(name, 15, seed=4)["y"]
-    laws = {
-        "volatility": (
-            np.linspace(-6, 4, 500),
-            stats.norm(-1, 0.18 / np.sqrt(1 - 0.97**2)),
-            lambda t, h: stats.norm(-1 + 0.97 * (h + 1), 0.18),
-            lambda h: stats.norm(0, np.exp(h / 2)),
-        ),
-        "growth": (
-            np.linspace(-35, 35, 900),
-            stats.norm(0, np.sqrt(2)),
-            lambda t, x: stats.norm(x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * t), np.sqrt(10)),
-            lambda x: stats.norm(x**2 / 20, 1),
-        ),
-        "cauchy": (
-            8 * np.sinh(np.linspace(-3.5, 3.5, 1100)),
-            stats.cauchy(),
-            lambda t, x: stats.cauchy(0.95 * x, 0.3),
-            lambda x: stats.cauchy(x, 1),
-        ),
-    }
-    return name, y, on_grid(y, *laws[name])
+    return name, y, built_in_on_grid(name, y)
 
 
 def test_the_oracle_gives_the_published_figures():

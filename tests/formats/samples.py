@@ -84,6 +84,7 @@ def _write_pickles(path):
 
 if __name__ == "__main__":
     target = Path(sys.argv[1])
+    (target / "streams").mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         running = Site(Path(scratch), state=True)
         try:

@@ -13,10 +13,13 @@ from tests.support import exact
 from tests.support.exact import NILE, local_level
 from tests.support.processes import Site, command
 
-VERSIONS = sorted(Path(__file__).parent.glob("[0-9]*"))
+
+def having(name):
+    """A version holds samples only of the formats that it changed."""
+    return sorted(path.parent for path in Path(__file__).parent.glob(f"[0-9]*/{name}"))
 
 
-@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+@pytest.mark.parametrize("version", having("key.json"), ids=lambda path: path.name)
 def test_a_stored_key_journal_and_checkpoint_open(version, site, tmp_path):
     shutil.copytree(version / "state", tmp_path / "state")
     running = site(state=True, key=version / "key.json").up(1)
@@ -37,7 +40,7 @@ def test_a_stored_key_journal_and_checkpoint_open(version, site, tmp_path):
     assert rest.loglik == pytest.approx(local_level(NILE).loglik, abs=1.5)
 
 
-@pytest.fixture(scope="module", params=VERSIONS, ids=lambda path: path.name)
+@pytest.fixture(scope="module", params=having("streams"), ids=lambda path: path.name)
 def restored(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("restored")
     shutil.copytree(request.param / "streams" / "state", folder / "state")
@@ -71,10 +74,13 @@ def test_a_stored_stream_keeps_its_rows_and_goes_on_to_the_exact_answer(name, re
     mean, sd = estimate.rows[:2]
     assert (mean - right.mean[-1, 0]) / right.sd[-1, 0] == pytest.approx(0, abs=error)
     assert sd / right.sd[-1, 0] == pytest.approx(1, abs=error)
+    assert (after.loglik_se is None) == (
+        name in ("enkf", "block") or (sample.parent.name == "1" and estimate.particles > 0)
+    )
     assert estimate.loglik == pytest.approx(right.loglik, abs=2 * error)
 
 
-@pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
+@pytest.mark.parametrize("version", having("results.pickle"), ids=lambda path: path.name)
 def test_pickled_results_open(version):
     results = pickle.loads((version / "results.pickle").read_bytes())
     result, right = results["result"], local_level(NILE[:ROWS])

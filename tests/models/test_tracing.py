@@ -110,7 +110,7 @@ def test_a_malformed_model_is_told_what_is_wrong(model, message):
     [
         (walk(lambda x, step: ipf.Normal(x.a, 1.5 - step.index)), r"row 3: .*sd=-0.5.*sd is negative"),
         (walk(see=lambda x, step: ipf.Poisson(1.5 - step.index + 0 * x.a)), "row 3: .*rate is negative"),
-        (walk(see=lambda x, step: ipf.Poisson(2 - step.index)), "row 3: no particle can explain"),
+        (walk(see=lambda x, step: ipf.Poisson(2 - step.index)), "row 3: no particle can explain.*it is 1"),
         (walk(see=lambda x, step: ipf.Normal(x.a, 2 - step.index)), "row 3: .*sd is zero"),
         (walk(lambda x, step: np.sqrt(x.a + 99 * (2 - step.index)) - 10), "row 3: .*a = nan where a=-"),
         (walk(lambda x, step: x.a / (2 - step.index)), "row 3: .*infinite"),

@@ -73,6 +73,31 @@ def on_grid(y, grid, start, transition, observation):
     )
 
 
+def built_in_on_grid(name, y):
+    """`volatility`, `growth` or `cauchy`, with its defaults."""
+    laws = {
+        "volatility": (
+            np.linspace(-6, 4, 500),
+            stats.norm(-1, 0.18 / np.sqrt(1 - 0.97**2)),
+            lambda t, h: stats.norm(-1 + 0.97 * (h + 1), 0.18),
+            lambda h: stats.norm(0, np.exp(h / 2)),
+        ),
+        "growth": (
+            np.linspace(-35, 35, 900),
+            stats.norm(0, np.sqrt(2)),
+            lambda t, x: stats.norm(x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * t), np.sqrt(10)),
+            lambda x: stats.norm(x**2 / 20, 1),
+        ),
+        "cauchy": (
+            8 * np.sinh(np.linspace(-3.5, 3.5, 1100)),
+            stats.cauchy(),
+            lambda t, x: stats.cauchy(0.95 * x, 0.3),
+            lambda x: stats.cauchy(x, 1),
+        ),
+    }
+    return on_grid(y, *laws[name])
+
+
 def assert_agrees(replicates, exact, precision):
     """The replicates' mean is the exact value, at the confidence of 4 sigma over all its entries.
 

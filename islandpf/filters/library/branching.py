@@ -14,10 +14,11 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters.centre import Centre, CentreState
+from islandpf.filters.centre import CentreState
 from islandpf.filters.fields import Fields, Number
 from islandpf.filters.islands import Islands, handles
 from islandpf.filters.library import balance
+from islandpf.filters.mc_error import ReplicatingCentre
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds, Route
 from islandpf.filters.rounds import ADVANCE, Nothing, Round
@@ -83,7 +84,7 @@ SPREAD = Round("spread", Nothing, Spread)
 COUNT_OFFSPRING = Round("count_offspring", Nothing, Offspring)
 
 
-class BranchingCentre(Centre):
+class BranchingCentre(ReplicatingCentre):
     def __init__(
         self,
         signature: Signature,
@@ -97,6 +98,7 @@ class BranchingCentre(Centre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         summaries = yield self.order(ADVANCE, index, step_data, self.state)
         self.pool(summaries, estimate)
+        self.mc_error.observe(summaries, estimate)
         settings, state, spread = self.settings, self.state, 0.0
         if isinstance(self._rule, DynamicRadius):
             spread = _pooled_sd((yield from self.ask(SPREAD, index, step_data)))
@@ -108,9 +110,12 @@ class BranchingCentre(Centre):
         if settings.exchange == "balance":
             offspring = yield from self.ask(COUNT_OFFSPRING, index + 1, step_data, decision=CentreState(state.plans))
             state.routes = balance.routes_for(offspring.count.astype(np.int64))
+            for route in state.routes:  # Those that have offspring to spare have the average weight.
+                self.mc_error.moved(route.source, route.target, route.amount / settings.particles)
         else:
             amount = round(0.02 * settings.particles)
             state.routes = (Route(heaviest, lightest, amount=amount),) if heaviest != lightest else ()
+            self.mc_error.moved(heaviest, lightest, amount / settings.particles)
             if self.totals.peak_imbalance > _BADLY_UNEVEN and _UNEVEN_WARNING not in self.totals.warnings:
                 self.totals.warnings.append(_UNEVEN_WARNING)
 

@@ -64,6 +64,7 @@ class EnkpfCentre(ResamplingCentre):
 
     def __init__(self, signature: Signature, settings: Settings) -> None:
         super().__init__(signature, settings, below=1.0)
+        self.mc_error.abandon()  # The likelihood is the Gaussian forecast's, and the islands share their gain.
         self._tau = Diversity.of(settings)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
@@ -82,7 +83,7 @@ class EnkpfCentre(ResamplingCentre):
         weighed = yield from self.ask(WEIGH, index, step_data, split)
         self.pool(weighed.summary, estimate)
         ess = estimate[weights.ESS]
-        self.decide(index, weighed.summary)
+        self.decide(index, weighed.summary, estimate)
         analysis = yield from self.ask(ANALYSE, index, step_data, split, self.take_decision())
         self.pool(analysis.summary, estimate, forecast.log_likelihood())
         estimate[weights.ESS] = ess

@@ -83,7 +83,7 @@ class WeightedEnsembleCentre(ResamplingCentre):
             forecast = Forecast.of((yield from self.ask(FORECAST, index, step_data, decision=self.state)))
             reports = yield from self.ask(PROPOSE, index, step_data, Gain(forecast.gain()))
         self.pool(reports.summary, estimate)
-        self.decide(index, reports.summary)
+        self.decide(index, reports.summary, estimate)
 
 
 class WeightedEnsembleIslands(GuidedIslands):

@@ -71,6 +71,7 @@ class KalmanCentre(Centre):
         estimate[:] = *report.means_and_sds.flat, 0.0, report.log_likelihood.item(), 0.0
         if not np.isfinite(estimate).all():
             raise not_finite_error(report.log_likelihood.item())
+        self.totals.loglik_se = 0.0
         if not self._exact:
             watch_innovations(self, report.squared_innovation.item(), self.sizes(step_data).seen)
         sds = report.means_and_sds[0, :, 1]

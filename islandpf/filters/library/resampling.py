@@ -9,9 +9,9 @@ import functools
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
 from islandpf.filters.library import jitter
+from islandpf.filters.mc_error import ReplicatingCentre
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Rounds, Route
 from islandpf.filters.rounds import ADVANCE
@@ -28,7 +28,7 @@ class Jitter(Options, frozen=True):
     """The strength of the noise that is added to copies. About 1 suits a model without noise of its own."""
 
 
-class ResamplingCentre(Centre):
+class ResamplingCentre(ReplicatingCentre):
     """Islands that are not resampled carry their weights over, as particles do."""
 
     def __init__(
@@ -46,10 +46,11 @@ class ResamplingCentre(Centre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         summaries = yield self.order(ADVANCE, index, step_data, self.state)
         self.pool(summaries, estimate)
-        self.decide(index, summaries)
+        self.decide(index, summaries, estimate)
 
-    def decide(self, index: int, summaries: Floats) -> None:
+    def decide(self, index: int, summaries: Floats, estimate: Floats) -> None:
         """Put in `state` how the islands that gave these summaries, just pooled, are to be resampled."""
+        self.mc_error.observe(summaries, estimate)
         settings, state, rule, scales = self.settings, self.state, self.settings.exchange, self.scales
         particles, below, scheme = settings.particles, self._below, self._scheme
         state.routes, state.exchange = (), rule in ("always", "epsilon")
@@ -61,6 +62,7 @@ class ResamplingCentre(Centre):
                 summaries, scales, particles, below, scheme, rule == "epsilon", settings.seed, index,
                 self._scratch, self._shares, state.plans, self._sources,
             )  # fmt: skip
+            self.mc_error.exchanged(self._sources)
             sources = enumerate(self._sources.tolist())
             state.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)
 

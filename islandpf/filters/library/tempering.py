@@ -96,7 +96,7 @@ class TemperingCentre(ResamplingCentre):
         self.columns = ("acceptance", "stages")[: 1 + staged]
         joint, width = self._options.kernel == "metropolis", signature.state_width
         self._target = 0.234 if joint and width > 1 else 0.44
-        self.state.own = {
+        self.state.own |= {
             "givens": np.zeros((0, signature.step_width)),
             "steps": np.full(width, 1.5 / math.sqrt(width if joint else 1)),
         }
@@ -116,7 +116,7 @@ class TemperingCentre(ResamplingCentre):
             self.pool(weighed.summary, estimate)
             power, ess = reached, min(ess, estimate[weights.ESS])
             log_likelihood += estimate[weights.LOG_LIKELIHOOD]
-            self.decide(index * MAX_STAGES + len(rates), weighed.summary)
+            self.decide(index * MAX_STAGES + len(rates), weighed.summary, estimate)
             stage = Stage(len(rates), power, own["steps"] * spreads, own["givens"])
             moved = yield from self.ask(REJUVENATE, index, step_data, stage, self.take_decision())
             tried = moved.tried.sum()
