@@ -81,9 +81,10 @@ class MonteCarloError:
         if _TABLE in own:
             lineages.exchange(sources, own[_TABLE], own[_TOTALS])
 
-    def moved(self, source: int, target: int, share: float) -> None:
-        """Particles with this share of all the weight go to another island, which is no drift."""
+    def moved(self, source: int, target: int, share: float, of_source: bool = False) -> None:
+        """Particles with this share of all the weight, or of their island's, go to another island, which is no drift."""
         if (table := self._centre.state.own.get(_TABLE)) is not None:
+            share *= table[lineages.EXPECTED, source] if of_source else 1.0
             table[lineages.EXPECTED, source] -= share
             table[lineages.EXPECTED, target] += share
 

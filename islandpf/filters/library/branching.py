@@ -98,6 +98,11 @@ class BranchingCentre(ReplicatingCentre):
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         summaries = yield self.order(ADVANCE, index, step_data, self.state)
         self.pool(summaries, estimate)
+        if "moving" in self.state.own:  # Only now is it known what part of their island those particles were.
+            source, target, amount = map(int, self.state.own["moving"].tolist())
+            self.mc_error.moved(
+                source, target, amount / max(summaries.item(source, weights.SIZE) + amount, 1), of_source=True
+            )
         self.mc_error.observe(summaries, estimate)
         settings, state, spread = self.settings, self.state, 0.0
         if isinstance(self._rule, DynamicRadius):
@@ -115,7 +120,7 @@ class BranchingCentre(ReplicatingCentre):
         else:
             amount = round(0.02 * settings.particles)
             state.routes = (Route(heaviest, lightest, amount=amount),) if heaviest != lightest else ()
-            self.mc_error.moved(heaviest, lightest, amount / settings.particles)
+            state.own["moving"] = np.array([heaviest, lightest, amount], float)
             if self.totals.peak_imbalance > _BADLY_UNEVEN and _UNEVEN_WARNING not in self.totals.warnings:
                 self.totals.warnings.append(_UNEVEN_WARNING)
 
