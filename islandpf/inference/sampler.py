@@ -22,6 +22,8 @@ _VARIANCE = 1.0  # Of the log-likelihood: about the best trade of cost against m
 _REPLICATES = 32
 _CANDIDATES = 16  # Of which a chain starts at the best, so that the burn-in is not spent on the way in from afar.
 _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.7, 1.0)  # Shares of the burn-in, after each of which the proposal is renewed.
+_RESCUES = (1, 2, 3)  # The windows after which stranded chains are moved. The last one lets them part again.
+_STRANDED = 10.0  # With the dimension, how far the log posterior falls short where there is no mass to speak of.
 
 
 class Sampler:
@@ -85,7 +87,11 @@ class Sampler:
             history = np.hstack(
                 [history, np.reshape([[s.free for s in walk] for walk in walks], (count, -1, len(start)))]
             )
-            factor = _renewed(factor * np.exp(np.log(scales).mean()), history[:, end // 2 :])
+            leaders = _leaders(walks) if window in _RESCUES and end > begin else list(range(count))
+            for chain, state in zip(self.chains, [self.chains[leader].state for leader in leaders], strict=True):
+                chain.state = state
+            history = history[leaders]
+            factor = _renewed(factor * np.exp(np.log(scales)[leaders].mean()), history[:, end // 2 :])
             if tuned and end and window in (1, 3):
                 self.tune(np.median(history[:, end // 2 :], axis=(0, 1)), MOST_PARTICLES)
                 list(self._threads.map(Chain.refresh, self.chains))
@@ -98,10 +104,8 @@ class Sampler:
         """For each chain, points in its own stratum of every prior. R-hat sees only the modes that some chain finds."""
         rng, columns = np.random.default_rng([self._seed, 2]), []
         for parameter in self._parameters:
-            levels = (rng.permutation(chains)[:, None] + rng.uniform(0.01, 0.99, (chains, _CANDIDATES))) / max(
-                chains, 1
-            )
-            columns.append(parameter.quantiles(levels))
+            strata = rng.permutation(chains)[:, None] + rng.uniform(0.01, 0.99, (chains, _CANDIDATES))
+            columns.append(parameter.quantiles(strata / max(chains, 1)))
         return np.stack(columns, axis=-1)
 
     def walk(self, steps: int, factor: Floats, adapt: bool) -> tuple[Sequence[list[State]], Sequence[float]]:
@@ -109,6 +113,13 @@ class Sampler:
             *self._threads.map(lambda c: c.walk(steps, factor, adapt, self._tick), self.chains), strict=True
         )
         return walks, scales
+
+
+def _leaders(walks: Sequence[list[State]]) -> list[int]:
+    """For each chain, the one that it goes on from: itself, or the highest if it is stranded far below that."""
+    levels = np.array([np.median([s.loglik + s.log_prior for s in walk[len(walk) // 2 :]]) for walk in walks])
+    stranded = levels < levels.max() - _STRANDED - len(walks[0][0].free)
+    return [int(levels.argmax()) if lost else own for own, lost in enumerate(stranded)]
 
 
 def _renewed(factor: Floats, history: Floats) -> Floats:

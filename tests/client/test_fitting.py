@@ -110,10 +110,20 @@ class Tone(ipf.Model):
 @pytest.mark.parametrize("settings", [{"bounds": {"frequency": (0, 3)}}, {"priors": {"frequency": "Gamma(3, 0.5)"}}])
 def test_chains_start_apart_so_that_a_better_mode_is_seen(settings, caplog):
     y = np.sin(2.2 * np.arange(20)) + 0.6 * np.sin(0.5 * np.arange(20))
-    fit = ipf.fit(Tone(), y, draws=40, burn_in=40, particles=30, seed=1, threads=1, **settings)
-    assert fit.draws["frequency"][0].mean() == pytest.approx(0.5, abs=0.1)
-    assert fit.r_hat["frequency"] > 1.3
+    settings = settings | {"draws": 40, "particles": 30, "seed": 1, "threads": 1}
+    assert ipf.fit(Tone(), y, burn_in=0, **settings).r_hat["frequency"] > 1.3
     assert float(re.search(r"highest is around frequency=([\d.]+)", caplog.text)[1]) == pytest.approx(2.2, abs=0.05)
+    assert ipf.fit(Tone(), y, burn_in=60, **settings).draws["frequency"].mean(axis=1) == pytest.approx(2.2, abs=0.05)
+
+
+def test_a_vague_prior_strands_no_chain():
+    class Offset(Tone):
+        def observation(self, x, step):
+            return {"y": ipf.Cauchy(self.frequency + x.x, 1)}
+
+    priors = {"frequency": "Normal(0, 1e6)"}
+    fit = ipf.fit(Offset(), [0] * 8, priors=priors, draws=40, burn_in=60, particles=30, seed=1, threads=1)
+    assert abs(fit.draws["frequency"]).max() < 3
 
 
 def test_a_vague_prior_leaves_no_chain_where_the_filter_fails():
