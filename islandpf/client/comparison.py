@@ -76,6 +76,8 @@ class Comparison:
 
     def difference(self, one: str, other: str) -> tuple[float, float]:
         """The log Bayes factor of one model against another, and its standard error."""
+        if one != other and self.loglik[one] == self.loglik[other] == -math.inf:
+            raise InputError(f"{one} and {other} are both ruled out, so they have no Bayes factor; compare with `best`")
         error = float(np.hypot(self.loglik_se[one], self.loglik_se[other])) * (one != other)
         return (0.0 if self.loglik[one] == self.loglik[other] else self.loglik[one] - self.loglik[other]), error
 

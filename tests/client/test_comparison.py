@@ -77,6 +77,8 @@ def test_a_model_that_cannot_explain_a_row_gets_probability_zero(cluster, tmp_pa
         assert [text[:33] for text in odds.warnings] == ["reach=1: row 61: no particle can "]
     assert json.loads(json.dumps(odds.summary(), allow_nan=False))["models"][0]["loglik"] is None
     odds.plot(tmp_path / "odds.png")
+    with pytest.raises(ipf.InputError, match="both ruled out"):
+        ipf.compare(Bounded(), [1.5], grid={"reach": [0.5, 1, 2]}, particles=10).difference("reach=0.5", "reach=1")
     with pytest.raises(ipf.ModelError, match=r"reach=2: row 3: no particle can explain.*2\.0000001"):
         ipf.compare(Bounded(), [0, 1.5, 2.0000001], grid={"reach": [1, 2]}, particles=10)
 
