@@ -82,7 +82,7 @@ class MonteCarloError:
             lineages.exchange(sources, own[_TABLE], own[_TOTALS])
 
     def moved(self, source: int, target: int, share: float, of_source: bool = False) -> None:
-        """Particles with this share of all the weight, or of their island's, go to another island, which is no drift."""
+        """This share of all the weight, or of the source's, goes to another island, which is no drift."""
         if (table := self._centre.state.own.get(_TABLE)) is not None:
             share *= table[lineages.EXPECTED, source] if of_source else 1.0
             table[lineages.EXPECTED, source] -= share
