@@ -14,7 +14,7 @@ from islandpf.client.local import Backend, Local
 from islandpf.client.remote import Remote
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.errors import Error, InputError, unknown
-from islandpf.filters.registry import METHODS, check_applies, configure
+from islandpf.filters.registry import METHODS, advice, check_applies, configure
 from islandpf.filters.settings import MAX_FORECAST, Settings
 from islandpf.keywords import takes, whole
 from islandpf.models.controls import ControlUse
@@ -83,7 +83,9 @@ class Filter:
         self.job, self.columns = self._backend.job, self._backend.columns
         self._controls = ControlUse(dynamics, chosen.predict)
         self.wanted = ModelColumns(job.signature.inputs, components(job.signature.observed), self._controls.used)
-        self._last_controls, self._own_warnings = np.zeros(0), list[str]()
+        self._last_controls, self._own_warnings = np.zeros(0), advice(dynamics, chosen)
+        for warning in self._own_warnings:
+            self._warn("%s", warning)
         self._last: Block | None = None
         self._stopped: Error | None = None
         self._warned, self._closed = 0, False

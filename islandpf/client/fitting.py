@@ -23,7 +23,7 @@ from islandpf.client.filter import as_model
 from islandpf.client.likelihood import FilterLikelihood
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError
-from islandpf.filters.registry import METHODS, caution_about_evidence, check_applies, configure
+from islandpf.filters.registry import METHODS, advice, caution_about_evidence, check_applies, configure
 from islandpf.filters.settings import Settings
 from islandpf.inference import diagnostics
 from islandpf.inference.pmmh import State
@@ -143,6 +143,8 @@ def fit(
     chosen_settings = configure(**settings)
     check_applies(dynamics, chosen_settings)
     caution_about_evidence(chosen_settings)
+    for warning in advice(dynamics, chosen_settings):
+        log.warning("%s", warning)
     controls = ControlUse(dynamics, chosen_settings.predict)
     wanted = ModelColumns(dynamics.signature.inputs, components(dynamics.signature.observed), controls.used)
     with observations.read(data, wanted, how, times, inputs) as source:

@@ -43,6 +43,20 @@ def traits_of(nodes: Sequence[Node]) -> Trait:
     return found[-1]
 
 
+def sheds_turns(nodes: Sequence[Node]) -> bool:
+    """Whether the last node is a sum of which one term takes away whole turns, as wrapping an angle does."""
+    found: list[bool] = []
+    for node in nodes:
+        operands = [nodes[operand] for operand in node.operands]
+        by_a_turn = any(np.isclose(np.abs(operand.values), 2 * np.pi).any() for operand in operands)
+        rounded = any(operand.op in ("rint", "floor") for operand in operands)
+        found.append(
+            (by_a_turn and (node.op == "remainder" or (node.op == "multiply" and rounded)))
+            or (node.op in ("add", "subtract", "take", "concat") and any(found[i] for i in node.operands))
+        )
+    return found[-1]
+
+
 def inputs_behind(nodes: Sequence[Node], rows: range) -> list[list[int]]:
     """For each component of the last node, those of these input rows that it is computed from, counted from 0."""
     return [_members((int(bits) >> rows.start) & ((1 << len(rows)) - 1)) for bits in input_bits(nodes, "state")[-1]]

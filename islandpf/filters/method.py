@@ -35,6 +35,8 @@ class Method:
     exchanges: tuple[str, ...] = ("never",)
     """The rules for exchange between islands. The first is the default."""
     requirements: tuple[Requirement, ...] = ()
+    advice: tuple[Requirement, ...] = ()
+    """Without these it may go wrong on some data, so their lack is warned of."""
     unbiased: bool = True
     """Whether its likelihood is, for every model that it takes."""
     smooths: bool = False

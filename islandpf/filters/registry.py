@@ -155,6 +155,11 @@ def check_applies(dynamics: Dynamics, settings: Settings) -> None:
         raise ModelError("jitter would take a state that is a count or a category off its values; leave it out")
 
 
+def advice(dynamics: Dynamics, settings: Settings) -> list[str]:
+    lacks = (wish(dynamics, settings.options) for wish in METHODS[settings.method].advice)
+    return [f"method {settings.method} needs {lack}" for lack in lacks if lack]
+
+
 def caution_about_evidence(settings: Settings) -> None:
     """For those who draw conclusions from the likelihood."""
     if settings.options.get("jitter") or not METHODS[settings.method].unbiased:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from islandpf.filters.settings import Option
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Part, angles
-from islandpf.models.structure import structure_of
+from islandpf.models.structure import structure_of, undeclared_angles
 
 Requirement: TypeAlias = Callable[[Dynamics, Mapping[str, Option]], str | None]
 
@@ -49,6 +49,11 @@ OBSERVATION_DENSITY = _property("observation", "density", "an observation densit
 def no_angles(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
     signature = dynamics.signature
     return "a model without WrappedNormal angles" if angles(signature.states + signature.observed) else None
+
+
+def declared_angles(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
+    names = ", ".join(undeclared_angles(dynamics))
+    return f"a WrappedNormal for the angle {names}, whose mean is otherwise wrong where it wraps" if names else None
 
 
 def modest_size(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.analysis import Trait, inputs_behind, traits_of
+from islandpf.compiler.analysis import Trait, inputs_behind, sheds_turns, traits_of
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.graph import Graph, pruned
 from islandpf.compiler.values import Value, joined, read
@@ -103,6 +103,16 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
         ],
         independent=not (draws or any(isinstance(law, laws.MvNormal) for law in stated)),
     )
+
+
+def undeclared_angles(dynamics: Dynamics) -> list[str]:
+    """The states that the graph of the transition wraps, though no `WrappedNormal` says that they are angles."""
+    if not dynamics.compiled:
+        return []
+    graph = Graph()
+    terms = [joined([law.sample()]).term for law in dynamics.laws("transition", graph, dynamics.state(graph))]
+    states = zip(dynamics.signature.states, terms, strict=True)
+    return [state.name for state, term in states if not state.angle and sheds_turns(pruned(graph.nodes, [term])[0])]
 
 
 def dependencies(dynamics: Dynamics, part: Part, of_outcome: bool = False) -> list[list[int]]:

@@ -134,6 +134,25 @@ def test_a_heading_that_starts_anywhere_on_the_circle_is_found(method, reading):
     assert errors.std(axis=0).max() < 0.015
 
 
+@pytest.mark.parametrize(
+    ("law", "warnings"),
+    [
+        (lambda a: ipf.Normal(ipf.wrap(a + 0.1), 0.2), 1),
+        (lambda a: ipf.Normal((a + np.pi) % (2 * np.pi) - np.pi, 0.2), 1),
+        (lambda a: ipf.WrappedNormal(ipf.wrap(a + 0.1), 0.2), 0),
+        (lambda a: ipf.Normal(a - 0.1 * ipf.wrap(a - 3), 0.2), 0),
+    ],
+)
+def test_an_ensemble_warns_of_an_angle_that_is_wrapped_but_not_declared(law, warnings, caplog):
+    class Wrapping(Compass):
+        def transition(self, x, step):
+            return {"heading": law(x.heading)}
+
+    result = ipf.run(Wrapping(), [3, None], method="enkf", particles=50, seed=1)
+    assert sum("needs a WrappedNormal for the angle heading" in text for text in result.warnings) == warnings
+    assert list(result.warnings) == caplog.messages
+
+
 def test_an_ensemble_with_angles_is_the_same_on_workers(cluster):
     here, there = (
         ipf.run(Compass(), [3, None, -3], method="enkf", islands=3, seed=1, cluster=c) for c in (None, cluster)

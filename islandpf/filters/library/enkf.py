@@ -204,6 +204,7 @@ PERTURBED = Method(
     PerturbedIslands,
     Inflation,
     requirements=_NEEDS,
+    advice=(requirements.declared_angles,),
     unbiased=False,
     particles=10_000,
 )
@@ -213,6 +214,7 @@ SQUARE_ROOT = Method(
     EnsembleIslands,
     Rotation,
     requirements=_NEEDS,
+    advice=(requirements.declared_angles,),
     unbiased=False,
     particles=10_000,
 )
