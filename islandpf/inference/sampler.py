@@ -80,7 +80,8 @@ class Sampler:
         if tuned:
             self.tune(start, 8 * FEWEST_PARTICLES)  # The start may be far off, where no number would do.
         list(self._threads.map(lambda chain: chain.refresh(factor), self.chains))
-        list(self._threads.map(Chain.start_at_best, self.chains[1:], self._spread_out(count - 1)))
+        if count > 1:
+            list(self._threads.map(Chain.start_at_best, self.chains[1:], self._spread_out(count - 1)))
         history = np.zeros((count, 0, len(start)))
         for window, (begin, end) in enumerate(itertools.pairwise(round(share * steps) for share in _WINDOWS)):
             walks, scales = self.walk(end - begin, factor, adapt=True)
@@ -105,7 +106,7 @@ class Sampler:
         rng, columns = np.random.default_rng([self._seed, 2]), []
         for parameter in self._parameters:
             strata = rng.permutation(chains)[:, None] + rng.uniform(0.01, 0.99, (chains, _CANDIDATES))
-            columns.append(parameter.quantiles(strata / max(chains, 1)))
+            columns.append(parameter.quantiles(strata / chains))
         return np.stack(columns, axis=-1)
 
     def walk(self, steps: int, factor: Floats, adapt: bool) -> tuple[Sequence[list[State]], Sequence[float]]:
