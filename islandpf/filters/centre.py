@@ -77,6 +77,8 @@ class Centre:
         """Each island's factor to a common scale, as of the last `pool`."""
         self.summaries = NOTHING
         """Those of the last `pool`."""
+        self.collapsed = max(min(10, settings.particles / 20), settings.particles / 10_000) * (not self.gaussian)
+        """The ESS under which the sample has collapsed."""
         self._log_particles = math.log(settings.particles)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:

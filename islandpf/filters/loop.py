@@ -49,9 +49,6 @@ class Run:
         for collector in collectors.wanted(self.centre):
             start, self.columns = len(self.columns), self.columns + collector.columns
             (self._before if collector.before else self._after).append((collector, slice(start, len(self.columns))))
-        self._collapsed = max(min(10, settings.particles / 20), settings.particles / 10_000) * (
-            not self.centre.gaussian
-        )
 
     def step(self, step_data: Floats, row: Floats) -> Rounds:
         """Fill in a row of output."""
@@ -72,7 +69,7 @@ class Run:
         if self.centre.figures:
             row[self._figures] = self.centre.figures
         totals.steps += 1
-        if estimate.item(weights.ESS) < self._collapsed:
+        if estimate.item(weights.ESS) < self.centre.collapsed:
             self._note_collapse(estimate)
 
     def errand(self, kind: Kind, step_table: Floats) -> tuple[Rounds, RunTotals, Floats]:

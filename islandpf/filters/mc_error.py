@@ -7,7 +7,7 @@ import numpy as np
 from islandpf.arrays import Floats, Ints
 from islandpf.filters.centre import Centre
 from islandpf.filters.settings import Settings
-from islandpf.kernels import lineages
+from islandpf.kernels import lineages, weights
 from islandpf.models.signature import Signature
 
 _TABLE, _TOTALS = "lineages", "lineage totals"
@@ -68,6 +68,8 @@ class MonteCarloError:
         totals = centre.state.own[_TOTALS]
         variance = lineages.observe(summaries, centre.scales, estimate, table, totals)
         centre.totals.loglik_se = self._widening * math.sqrt(variance)
+        if estimate.item(weights.ESS) < centre.collapsed:  # That has a warning of its own, which names likelier causes.
+            return
         _, _, steps, epochs, unevenness, disagreement = totals[: lineages.TOTALS].tolist()
         if disagreement > self._most_disagreement:
             centre.warn_once(_DISAGREE)
