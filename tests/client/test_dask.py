@@ -1,10 +1,12 @@
 import psutil
+import pytest
 from distributed import Client, LocalCluster
 
 import islandpf as ipf
 from tests.support.exact import NILE
 
 
+@pytest.mark.system
 def test_the_main_job_on_dask_gives_the_same_rows_and_leaves_nothing_behind():
     settings = {"particles": 20_000, "islands": 4, "exchange": "always", "seed": 1}
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}

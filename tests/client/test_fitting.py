@@ -29,6 +29,7 @@ def grid_posterior(y):
     return [(m, np.sqrt(np.average((log - m) ** 2, weights=weights))) for m, log in zip(means, logs, strict=True)]
 
 
+@pytest.mark.system
 def test_the_posterior_is_the_exact_one_on_a_grid():
     ipf.run("local-level", NILE[:2], particles=10)
     compiled, start = (

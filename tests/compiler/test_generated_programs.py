@@ -51,7 +51,7 @@ def outcome(seed, on_numpy_path, machine_code=False):
     return "compiled" if dynamics.compiled else "NumPy path"
 
 
-@pytest.mark.parametrize("seeds", [range(300), pytest.param(range(300, 2000), marks=pytest.mark.system)], ids=str)
+@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(200, 2000), marks=pytest.mark.system)], ids=str)
 @pytest.mark.parametrize("on_numpy_path", [False, True])
 def test_no_generated_program_differs_from_numpy_in_silence(seeds, on_numpy_path):
     counts = collections.Counter(outcome(seed, on_numpy_path) for seed in seeds)

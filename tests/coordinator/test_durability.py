@@ -40,6 +40,7 @@ def test_a_torn_checkpoint_falls_back_to_the_one_before(site, torn):
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it needs Linux to limit another process")
+@pytest.mark.system
 def test_a_full_disk_acknowledges_nothing_and_loses_nothing(site):
     running, y = site(state=True).up(1), np.tile(NILE, 60)
     limit = resource.prlimit(running.coordinator.pid, resource.RLIMIT_FSIZE, (300_000, resource.RLIM_INFINITY))
@@ -58,6 +59,7 @@ def test_a_full_disk_acknowledges_nothing_and_loses_nothing(site):
     assert running.cluster.results("s").rows.tobytes() == ipf.run("local-level", y, **SETTINGS).rows.tobytes()
 
 
+@pytest.mark.system
 def test_a_restart_without_state_is_told_to_the_client(site):
     running = site().up(1)
     submit = running.submit("--model", "local-level")

@@ -69,6 +69,7 @@ def test_a_fast_client_is_slowed_and_streams_are_limited(site):
             assert (progress.accepted, progress.notice[:19]) == (m.WINDOW, "waiting for workers")
 
 
+@pytest.mark.system
 def test_workers_may_start_first_beat_through_long_steps_and_end_cleanly(site):
     running = site(timeout=1)
     worker = running.start_worker("--models", black_boxes.__file__)
