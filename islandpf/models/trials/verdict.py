@@ -87,15 +87,14 @@ class Verdict:
         copies = BlockCall(trial, False, earlier=self.block.draws_of(same))
         # A shift along the particles spoils a column or two, and random numbers that we cannot see spoil most.
         even = [np.isclose(o, np.median(o, axis=-1, keepdims=True), 1e-9, 0, True) for o in copies.outcome.values()]
-        # So does a sort or a transform along the particles, but that gives the same numbers every time.
-        if (
-            np.vstack([np.reshape(one, (-1, len(same))) for one in even]).all(axis=0).mean() < 0.75
-            and self._is_random()
-        ):
+        alone = {name: numbers[..., particle] for name, numbers in copies.outcome.items()}
+        uneven = np.vstack([np.reshape(one, (-1, len(same))) for one in even]).all(axis=0).mean() < 0.75
+        # So does a sort along the particles. But that repeats itself and, unlike a fixed seed, heeds the others.
+        if uneven and (self._is_random() or not self._difference(particle, alone)):
             raise ModelError("it has random numbers of its own")
         if len(copies.draws.made) != len(self.block.draws.made):
             raise ModelError("it makes other draws for one particle than for many")
-        return {name: numbers[..., particle] for name, numbers in copies.outcome.items()}
+        return alone
 
     def _is_independent(self, particle: int) -> bool:
         """False if that cannot be told."""
