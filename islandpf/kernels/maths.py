@@ -16,6 +16,7 @@ from islandpf.kernels.jit import inline
 # Adding 1.5 * 2^52 rounds to an integer and leaves that integer in the low bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
 _ROUNDER_BITS = 0x4338000000000000
+_SIGN_BIT = -(2**63)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 # Constants as a double plus what that double leaves out.
@@ -46,6 +47,7 @@ _COS, _ROUGH_COS = (
     _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, terms) for terms in (8, 6)
 )
 _EXPM1 = _economised([1 / math.factorial(k + 1) for k in range(18)], -0.7, 0.7, 14)
+_ATAN = _economised([(-1) ** k / (2 * k + 1) for k in range(24)], 0, 0.1716, 12)
 _EXP2 = _economised([_LN2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 6)
 
 LARGEST_ANGLE = 2.0**46
@@ -170,3 +172,45 @@ def tan(x: float) -> float:
     """The tangent."""
     sine, cosine = _sin_cos(x)
     return sine / cosine
+
+
+@inline
+def _with_sign_of(size: float, other: float) -> float:
+    return float(as_float(as_bits(size) | (as_bits(other) & _SIGN_BIT)))
+
+
+@inline
+def tanh(x: float) -> float:
+    """The hyperbolic tangent."""
+    grown = expm1(2.0 * choose(abs(x) > 20.0, 20.0, abs(x)))
+    return _with_sign_of(grown / (grown + 2.0), x)
+
+
+@inline
+def arctan2(y: float, x: float) -> float:
+    """The angle is brought into the first octant, and from beyond pi / 8 is measured from pi / 4."""
+    steep = abs(y) > abs(x)
+    low, high = choose(steep, abs(x), abs(y)), choose(steep, abs(y), abs(x))
+    ratio = choose(low == high, choose(low == 0.0, 0.0, 1.0), low / high)
+    wide = ratio > 0.41421356
+    t = choose(wide, (ratio - 1.0) / (ratio + 1.0), ratio)
+    angle = fma(t, polynomial(t * t, _ATAN), choose(wide, 0.5 * _HALF_PI, 0.0))
+    angle = choose(steep, _HALF_PI - angle, angle)
+    return _with_sign_of(choose(as_bits(x) < 0, 2.0 * _HALF_PI - angle, angle), y)
+
+
+@inline
+def arctan(x: float) -> float:
+    """The inverse tangent."""
+    return arctan2(x, 1.0)
+
+
+@inline
+def power(x: float, y: float) -> float:
+    """exp(y log x), so within 4 + 5 |y log x| ulp. A result that is within rounding of a whole number is made one."""
+    exponent = y * log(abs(x))
+    size = exp(choose((y == 0.0) | (abs(x) == 1.0), 0.0, exponent))
+    size = choose(abs(size - np.rint(size)) <= size * fma(abs(exponent), 4e-16, 4e-16), np.rint(size), size)
+    whole, odd = np.rint(y) == y, np.rint(0.5 * y) != 0.5 * y
+    real = whole | (not x < 0.0) | (x == -math.inf)
+    return float(choose(real, choose(whole & odd, _with_sign_of(size, x), size), math.nan))

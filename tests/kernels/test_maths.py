@@ -15,6 +15,8 @@ ARGUMENTS = {
     "sin": ANGLES,
     "cos": ANGLES,
     "tan": ANGLES,
+    "tanh": np.r_[rng.normal(0, 3, 10**5), rng.normal(0, 1e-9, 99), 400, -400],
+    "arctan": np.r_[rng.standard_cauchy(10**5), POSITIVE],
 }
 SPECIAL = [0.0, -0.0, 5e-324, 1e-310, 1.0, np.inf, -np.inf, np.nan]
 
@@ -54,3 +56,21 @@ def test_the_functions_for_draws_keep_their_bounds():
     np.testing.assert_allclose(mapped(maths.log_of_draw)(u), np.log(u), rtol=1e-10)
     exact = np.where(u < 0.5, -1, 1) / np.tan(np.pi * np.minimum(u, 1 - u))
     np.testing.assert_allclose(mapped(maths.cauchy)(u), exact, rtol=1e-10, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", ["power", "arctan2"])
+def test_a_function_of_two_numbers_is_numpys_at_every_edge(name):
+    edges = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 10, 1e-310, 1e300, np.inf, -np.inf, np.nan]
+    a, b = np.hstack([np.reshape(np.meshgrid(edges, edges), (2, -1)), rng.normal(0, 5, (2, 10**5))])
+    function = getattr(maths, name)
+    ours = numba.vectorize(lambda x, y: function(x, y))
+    with np.errstate(all="ignore"):
+        ours, expected = ours(a, b), getattr(np, name)(a, b)
+        ulps = 4 + 5 * np.nan_to_num(abs(np.log(abs(expected))), posinf=0) * (name == "power")
+        assert np.all(
+            (ours == expected)
+            | (abs(ours - expected) <= ulps * np.spacing(abs(expected)))
+            | (np.isnan(ours) & np.isnan(expected))
+        )
+    whole = (expected == np.rint(expected)) & (abs(expected) < 1e12)
+    np.testing.assert_array_equal(ours[whole], expected[whole])
