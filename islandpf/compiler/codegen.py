@@ -20,19 +20,21 @@ from islandpf.compiler.algebra import ZERO_COLUMN, ZERO_PIVOT
 from islandpf.compiler.graph import Graph, Node, pruned
 from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.kernels.blocks import STRIDE
+from islandpf.kernels.samplers import SAMPLERS
 
 _HEADER = f"""\
 import math
 import numpy as np
-from islandpf.kernels import maths, samplers
-from islandpf.kernels.bits import choose, fma, pointer
+from islandpf.kernels import maths, special
+from islandpf.kernels.bits import call_address, choose, fma, pointer
 
 def program(work, shared, count, key, first):
     w, s, n = pointer(work), pointer(shared), (count + {STRIDE - 1}) & -{STRIDE}
 """
 
 _L1_DOUBLES = 3072  # Three quarters of a 32 KiB cache.
-_MATRIX_OPS = ("matmul", "cholesky", "solve")
+_ON_ROWS = ("matmul", "cholesky", "solve", *SAMPLERS)
+"""These have loops of their own, from stored operands to a stored result."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Generated:
     normals: int
     uniforms: int
     shared: Floats
+    samplers: dict[str, int]
+    """Where `shared` is to hold the address of each that is called."""
 
 
 class _Loop(NamedTuple):
@@ -69,7 +73,9 @@ def generate(graph: Graph, outputs: Sequence[int], inputs: int, step_width: int)
     pitch = block + 8  # Rows a power of two apart would fight for the same cache sets.
     source = _Writer(schedule, pitch).source()
     normals, uniforms = graph.drawn["normal"], graph.drawn["uniform"]
-    return Generated(source, block, pitch, schedule.rows, normals, uniforms, np.array(schedule.shared))
+    return Generated(
+        source, block, pitch, schedule.rows, normals, uniforms, np.array(schedule.shared), schedule.samplers
+    )
 
 
 class _Schedule:
@@ -83,6 +89,9 @@ class _Schedule:
         self.home: list[_Loop] = []
         self.place: dict[int, int] = {}
         self.index_table: dict[int, int] = {}
+        self.samplers: dict[str, int] = {}
+        self.arguments: dict[int, list[int]] = {}
+        """For each sampler's node, the first row of each operand, at the node's own width."""
         self.shared = [0.0] * step_width
         self._starts = {"given": 0, "state": 0, "normal": inputs, "uniform": inputs + drawn["normal"]}
         first_output = inputs + drawn["normal"] + drawn["uniform"]
@@ -95,6 +104,9 @@ class _Schedule:
     def _schedule(self, position: int) -> None:
         node = self.nodes[position]
         varies = node.op in ("state", "normal", "uniform") or any(self.home[i].varies for i in node.operands)
+        if node.op in SAMPLERS:
+            self._schedule_sampler(position)
+            return
         if not node.operands:
             self.home.append(_Loop(varies, -1, node.width))
             self.place[position] = self._share(node.values) if node.values else self._starts[node.op] + node.numbers[0]
@@ -109,8 +121,26 @@ class _Schedule:
         self.home.append(self._join(position, node.operands, varies, node.width, node.op in ELEMENTWISE))
         if node.op == "take" and node.width > 1:
             self.index_table[position] = self._share(node.numbers)
-        if node.op in _MATRIX_OPS:
+        if node.op in _ON_ROWS:
             self._store(position)
+
+    def _schedule_sampler(self, position: int) -> None:
+        """It reads whole rows, so an operand that the particles or the components share is first spread over some."""
+        node, stage, self.arguments[position] = self.nodes[position], 0, []
+        for operand in node.operands:
+            if self.home[operand].varies and self.nodes[operand].width == node.width:
+                self._store(operand)
+                place, ready = self.place[operand], self.home[operand].stage
+            else:
+                place, self.rows = self.rows, self.rows + node.width
+                ready = self._join(_Copy(operand, place), [operand], True, node.width, True).stage
+            self.arguments[position].append(place)
+            stage = max(stage, ready + 1)
+        self.home.append(_Loop(True, stage, node.width))
+        self.loops[self.home[position]].append(position)
+        self._store(position)
+        if node.op not in self.samplers:
+            self.samplers[node.op] = self._share([0.0])
 
     def _join(self, task: int | _Copy, operands: Sequence[int], varies: bool, width: int, fuses: bool) -> _Loop:
         """Put a task in the earliest loop in which its operands are ready."""
@@ -119,7 +149,7 @@ class _Schedule:
             home, op = self.home[operand], self.nodes[operand].op
             if home.varies != varies:
                 return 0
-            in_a_register = fuses and home.width == width and home.stage >= 0 and op not in (*_MATRIX_OPS, "concat")
+            in_a_register = fuses and home.width == width and home.stage >= 0 and op not in (*_ON_ROWS, "concat")
             return home.stage + (not in_a_register)
 
         loop = _Loop(varies, max(map(ready, operands)), width)
@@ -188,7 +218,7 @@ class _Writer:
                 body.append(f"{self._cell(self._varies, task.place, c)} = {operand(task.node)}")
                 continue
             node = self._schedule.nodes[task]
-            if node.op in _MATRIX_OPS:
+            if node.op in _ON_ROWS:
                 continue
             if node.op == "take":
                 table = self._schedule.index_table.get(task)
@@ -213,8 +243,16 @@ class _Writer:
         if body:
             self._for_each(2 + (loop.width > 1), *body)
         for task in tasks:
-            if isinstance(task, int) and (node := self._schedule.nodes[task]).op in _MATRIX_OPS:
-                getattr(self, f"_{node.op}")(task, *node.operands, *node.numbers)
+            if isinstance(task, int) and (node := self._schedule.nodes[task]).op in _ON_ROWS:
+                write = self._sampler if node.op in SAMPLERS else getattr(self, f"_{node.op}")
+                write(task, *node.operands, *node.numbers)
+
+    def _sampler(self, out: int, *_: int) -> None:
+        schedule, node = self._schedule, self._schedule.nodes[out]
+        rows = schedule.arguments[out][0], *schedule.arguments[out][-2:], schedule.place[out]
+        addresses = ", ".join(f"work + ({row:d} + c) * {8 * self._pitch:d}" for row in rows)
+        self._line(2, f"for c in range({node.width:d}):")
+        self._line(3, f"call_address(int(s[{schedule.samplers[node.op]:d}]), {addresses}, n)")
 
     def _matmul(self, out: int, left: int, right: int, p: int, q: int, r: int) -> None:
         entry = self._at(out, "c")

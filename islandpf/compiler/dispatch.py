@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from islandpf.compiler import functions, reductions
+from islandpf.compiler import functions, reductions, scipy_special
 from islandpf.compiler.algebra import Algebra, Untraceable
 from islandpf.compiler.functions import entry as entry
 from islandpf.compiler.functions import with_entries as with_entries
@@ -35,6 +35,8 @@ def call_ufunc(algebra: Algebra, ufunc: np.ufunc, method: str, inputs: Sequence[
         if method == "__call__" and not options:
             return _compiled_or_plain(algebra, functools.partial(_typed, ufunc), ufunc, inputs, options)
         compiled = reductions.ufunc_method(ufunc, method)
+    elif algebra.count is None and method == "__call__" and (special := scipy_special.find(ufunc)):
+        inputs, compiled = [lift(algebra, thing).typed(FLOAT) for thing in inputs], special
     return _compiled_or_plain(
         algebra, compiled, ufunc if method == "__call__" else getattr(ufunc, method), inputs, options
     )

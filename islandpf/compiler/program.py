@@ -10,7 +10,6 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 
 from islandpf.arrays import Floats, aligned
@@ -19,7 +18,7 @@ from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.graph import Graph
 from islandpf.compiler.values import joined, lift
-from islandpf.kernels import blocks, jit
+from islandpf.kernels import blocks, jit, samplers
 
 Body = Callable[[Algebra], Sequence[Any]]
 """Reads its inputs from the algebra, and returns the values that make up the output rows."""
@@ -94,7 +93,11 @@ class Program:
     def _compiled(self, code: codegen.Generated) -> Workspace:
         rows = self.inputs, code.normals, code.uniforms, self.outputs
         layout = (_compile(code.source).address, code.block, *rows, self._step_width)
-        return Workspace(layout, code.rows, code.pitch, code.shared)
+        space = Workspace(layout, code.rows, code.pitch, code.shared)
+        with _compiling:
+            for name, place in code.samplers.items():
+                space.shared[place] = samplers.compiled(name).address
+        return space
 
     def _interpreted(self) -> Workspace:
         rows = self.inputs + self.outputs
@@ -141,5 +144,4 @@ def _load(source: str) -> Any:
     assert spec.loader is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    with jit.our_cache():
-        return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **jit.OPTIONS)(module.program)
+    return jit.c_function(module.program)

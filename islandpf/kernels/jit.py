@@ -80,6 +80,12 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(forceinline=True, **OPTIONS)(function))
 
 
+def c_function(function: Callable[[int, int, int, int, int], int]) -> Any:
+    """Compile, now, a function that is to be called by its `address`: see `bits.call_address`."""
+    with our_cache():
+        return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
+
+
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Says once why the first run is slow."""
 

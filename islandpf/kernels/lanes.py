@@ -119,3 +119,31 @@ def count_below(builder: Any, vector: Any, bound: Any) -> Any:
     """How many lanes are less than the bound."""
     mask = builder.bitcast(builder.fcmp_ordered("<", vector, _repeat(builder, bound)), ir.IntType(WIDTH))
     return builder.zext(builder.ctpop(mask), WORD)
+
+
+@instruction(_lanes, types.CPointer(types.float64), types.int64)
+def load_from(builder: Any, pointer: Any, start: Any) -> Any:
+    return builder.load(builder.bitcast(builder.gep(pointer, [start]), _VECTOR.as_pointer()), align=8)
+
+
+@instruction(types.int64, types.CPointer(types.float64), types.int64, _lanes)
+def store_to(builder: Any, pointer: Any, start: Any, vector: Any) -> Any:
+    builder.store(vector, builder.bitcast(builder.gep(pointer, [start]), _VECTOR.as_pointer()), align=8)
+    return WORD(0)
+
+
+def _negative(builder: Any, vector: Any) -> Any:
+    return builder.fcmp_ordered("<", vector, _repeat(builder, DOUBLE(0.0)))
+
+
+@instruction(types.boolean, _lanes)
+def any_negative(builder: Any, vector: Any) -> Any:
+    return builder.icmp_unsigned(
+        "!=", builder.bitcast(_negative(builder, vector), ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
+    )
+
+
+@instruction(_lanes, _lanes, _lanes)
+def plus_one_if_negative(builder: Any, counts: Any, vector: Any) -> Any:
+    ones, zeros = (_repeat(builder, DOUBLE(number)) for number in (1.0, 0.0))
+    return builder.fadd(counts, builder.select(_negative(builder, vector), ones, zeros))

@@ -56,7 +56,7 @@ def uniform(key: int, counter: int) -> float:
 
 
 @inline
-def _box_muller(log_draw: float, bits: int) -> tuple[float, float]:
+def box_muller(log_draw: float, bits: int) -> tuple[float, float]:
     """The high bits give an angle within the first quadrant, and the two lowest give the signs.
 
     At pi/4 + r, the cosine and sine are (cos r -+ sin r) / sqrt 2, which needs no range reduction.
@@ -64,12 +64,6 @@ def _box_muller(log_draw: float, bits: int) -> tuple[float, float]:
     sine, cosine = maths.sin_cos_of_draw(fma(as_float(shift_down(bits, 12) | _ONE_BITS), math.pi / 2, -0.75 * math.pi))
     radius = as_bits(math.sqrt(-log_draw))
     return as_float(radius ^ (bits << 63)) * (cosine - sine), as_float(radius ^ ((bits & 2) << 62)) * (cosine + sine)
-
-
-@inline
-def normal(key: int, counter: int) -> float:
-    """One standard normal draw, which uses up two counters."""
-    return _box_muller(maths.log_of_draw(uniform(key, counter)), derive(key, counter + 1))[0]
 
 
 @helper
@@ -85,7 +79,7 @@ def _fill_normals(out: Floats, key: int, first: int) -> None:
         for pair in range(pairs):
             radii[pair] = maths.log_of_draw(radii[pair])
         for pair in range(pairs):
-            some[2 * pair], some[2 * pair + 1] = _box_muller(radii[pair], as_bits(turns[pair]))
+            some[2 * pair], some[2 * pair + 1] = box_muller(radii[pair], as_bits(turns[pair]))
 
 
 @helper

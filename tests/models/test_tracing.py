@@ -39,7 +39,7 @@ def test_changing_a_parameter_compiles_nothing():
 @pytest.mark.parametrize(
     ("move", "reason"),
     [
-        (lambda x, step: special.expit(x.a), "expit"),
+        (lambda x, step: special.j0(x.a), "j0"),
         (lambda x, step: x.a + (step.index & 1), "bitwise_and"),
         (lambda x, step: np.interp(x.a, [0, 1], [0, 2]), "interp"),
         (lambda x, step: np.array([math.sin(a) for a in x.a]), "numbers of a state"),
