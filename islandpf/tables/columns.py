@@ -34,6 +34,8 @@ def choose(table: Table, reading: Reading, wanted: ModelColumns) -> Chosen:
                 f"not {len(reading.columns)}"
             )
         observed = [_find(table, name, "column") for name in reading.columns]
+    elif wanted.optional and (ragged := _ragged(table, wanted, {time, *inputs})) is not None:
+        observed = ragged
     elif (all if not table.open_ended else any)(plain(name) in present for name in wanted.observed):
         observed = [_find(table, name, "column") for name in wanted.observed]
     else:
@@ -41,6 +43,28 @@ def choose(table: Table, reading: Reading, wanted: ModelColumns) -> Chosen:
     if time is None:
         _mention_times(table, {*inputs, *observed})
     return Chosen(time, inputs + observed)
+
+
+def _ragged(table: Table, wanted: ModelColumns, taken: set[int | None]) -> list[int] | None:
+    """A column that short rows may leave out need not be there at all. The one after the last is watched too."""
+    present = {plain(name) for name in table.names}
+    if not table.named and len(free := [i for i in range(len(table.names)) if i not in taken]) <= len(wanted.observed):
+        more = range(len(table.names), len(table.names) + len(wanted.observed) - len(free))
+        table.names += [str(i + 1) for i in more]
+        return [*free, *more]
+    needed = [name for name in wanted.observed if name not in wanted.optional]
+    if not all(plain(name) in present for name in needed) or not (
+        table.open_ended or plain(min(wanted.optional)) in present
+    ):
+        return None
+    table.names += [name for name in (*wanted.observed, *beyond(wanted)) if plain(name) not in present]
+    return [_find(table, name, "column") for name in wanted.observed]
+
+
+def beyond(wanted: ModelColumns) -> list[str]:
+    """The names that would follow the last component of each vector that may be short."""
+    following = (f"{stem}_{int(number) + 1}" for stem, _, number in (name.rpartition("_") for name in wanted.optional))
+    return sorted(set(following) - wanted.optional)
 
 
 def _mention_times(table: Table, taken: set[int]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from islandpf.errors import InputError
 from islandpf.tables import grid
-from islandpf.tables.columns import choose
+from islandpf.tables.columns import beyond, choose
 from islandpf.tables.numbers import NotANumber, Numbers, is_blank, is_missing
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import Batch, ModelColumns, Table, plain
@@ -45,7 +45,11 @@ class Converter:
         twice = sorted(set(self._values[: self._inputs]) & set(self._values[self._inputs :]))
         self._warning = "".join(_ANSWER_SEEN.format(table.names[column]) for column in twice[:1])
         self._unseen, self._known, self._width = set(self._values), known, len(table.names)
-        self._all_observed = len(self.names) >= sum(map(bool, table.names))
+        observed = zip(self._values[self._inputs :], wanted.observed, strict=True)
+        self._unseen -= {i for i, name in observed if name in wanted.optional}
+        self._short_rows, too_far = bool(wanted.optional), beyond(wanted)
+        self._no_room = [i for i, name in enumerate(table.names) if name in too_far]
+        self._all_observed = len(self.names) >= sum(map(bool, table.names[:known]))
         sample = [cells for _, cells in table.sample[:2000]]
         texts = (cell for cells in sample[:500] for i, cell in enumerate(cells) if i != self._time)
         self._numbers = Numbers(reading.decimal, "," if table.delimiter == ";" else ".", texts)
@@ -157,6 +161,9 @@ class Converter:
                 row.append(value := self._numbers(cells[column]))
                 if math.isinf(value):
                     raise NotANumber("is infinite; correct it, or leave the cell empty if it is missing")
+            for column in self._no_room:
+                if not is_missing(cells[column]):
+                    raise NotANumber("has no room in the model; raise the size of its Custom")
             controls, observation = row[1 : 1 + self._inputs], row[1 + self._inputs :]
             if any(map(math.isnan, controls)):
                 used = self._used(observation, self._first) if self._used else [True] * self._inputs
@@ -178,8 +185,8 @@ class Converter:
 
     def _fitted(self, line: int, cells: Sequence[Any]) -> Sequence[Any]:
         """Editors and workbooks drop empty cells at the end of a row. With spaces, nobody can tell which is gone."""
-        shifted = grid.width_of(cells) > self._width and self._table.delimiter is not None
-        if shifted or (self._table.delimiter == " " and len(cells) < self._width):
+        shifted = grid.width_of(cells) > self._width and (self._table.delimiter is not None or self._short_rows)
+        if shifted or (self._table.delimiter == " " and len(cells) < self._width and not self._short_rows):
             raise InputError(
                 f"{self._table.unit} {line} has {len(cells)} cells but the table has {self._width} columns; "
                 "correct it, writing NA for a missing value, or give --delimiter"

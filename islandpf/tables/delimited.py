@@ -105,6 +105,8 @@ def _delimiter(head: list[Line], reading: Reading, wanted: ModelColumns) -> str:
     for mark, rows in splits.items():
         # The last rows weigh more, since a title comes first.
         width, count = Counter(len(cells) for cells in reversed(rows)).most_common(1)[0] if rows else (0, 0)
+        if wanted.optional and mark in "\t;|," and reading.decimal != mark and any(mark in text for text in whole):
+            return mark  # Most rows may be short.
         if width < 2 or 2 * count < sum(map(grid.is_value, whole)):
             continue
         if mark in ", " and _are_single_numbers(whole, mark, reading, wanted):

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from islandpf.tables import file_formats
 from islandpf.tables.binary import in_chunks
 from islandpf.tables.conversion import BATCH, Converter
 from islandpf.tables.reading import Reading
-from islandpf.tables.table import Batch, ModelColumns, Record, Table
+from islandpf.tables.table import Batch, ModelColumns, Record, Table, by_column
 
 _TIME = "(time)"
 
@@ -34,6 +34,7 @@ def read(
     extra = {
         name: _in_memory(v) for name, v in (dict(inputs or {}) | ({} if times is None else {_TIME: times})).items()
     }
+    extra = by_column(extra, wanted.inputs)
     if isinstance(data, str | os.PathLike):
         if extra:
             raise InputError("with a file, the time and the control inputs must be among its columns")
@@ -48,7 +49,7 @@ def read(
             extra["index"] = data.index
         elif reading.time is not None and reading.time == getattr(getattr(data, "index", None), "name", None):
             extra[reading.time] = data.index
-        converter = Converter(_table_of(data, extra, len(wanted.observed)), reading, wanted)
+        converter = Converter(_table_of(data, extra, wanted), reading, wanted)
         yield Source(converter, converter.names)
 
 
@@ -86,7 +87,9 @@ def _is_masked(row: Any) -> bool:
     return any(map(_is_masked, row)) if type(row) in (list, tuple) else hasattr(row, "mask")
 
 
-def _table_of(data: Any, extra: dict[str, Any], observed: int) -> Table:
+def _table_of(data: Any, extra: dict[str, Any], wanted: ModelColumns) -> Table:
+    observed = len(wanted.observed)
+    short_rows = wanted.observed[-1] in wanted.optional and len(extra) >= len(wanted.inputs)
     if hasattr(data, "columns") or getattr(getattr(data, "dtype", None), "names", None):
         data = {str(name): data[name] for name in (data.columns if hasattr(data, "columns") else data.dtype.names)}
     if not isinstance(data, Iterable):
@@ -97,30 +100,36 @@ def _table_of(data: Any, extra: dict[str, Any], observed: int) -> Table:
         data = (dict(zip(keys, row, strict=True)) for row in _zipped(list(data.values())))
     beside = [itertools.repeat(value) if np.isscalar(value) or value is None else value for value in extra.values()]
     rows = _zipped([data, *beside]) if beside else ((row,) for row in data)
-    first = next(rows, None)
-    if first is None:
+    numbered: Iterator[Record] = enumerate(rows, 1)
+    chunks = in_chunks(numbered) if sized else ([one] for one in numbered)
+    if not (head := next(chunks, [])):
         raise InputError("the data is empty; give at least one observation")
-    named = isinstance(first[0], Mapping)
-    own = [name for key, value in first[0].items() for name, _ in _named_cells(key, value)] if named else []
-    names = [
-        *extra,
-        *(own if named else (str(i + 1) for i in range(observed if first[0] is None else len(_cells(first[0]))))),
-    ]
+    first = head[0][1][0]
+    if named := isinstance(first, Mapping):
+        items = (item for _, row in head if isinstance(row[0], Mapping) for item in row[0].items())
+        names = [*extra, *{name: None for item in items for name, _ in _named_cells(*item)}]
+    else:
+        names = [*extra, *(str(i + 1) for i in range(observed if first is None or short_rows else len(_cells(first))))]
 
-    def record(number: int, row: tuple[Any, ...]) -> Record:
+    def record(number: int, row: Sequence[Any]) -> Record:
         if named:
             if not isinstance(row[0], Mapping | None):
                 raise InputError(f"row {number} is not a mapping by name, as the first is; give every row alike")
             by_name = {name: cell for key, value in (row[0] or {}).items() for name, cell in _named_cells(key, value)}
             return number, [*_cells(row[1:]), *(by_name.get(name) for name in names[len(extra) :])]
         cells = [None] * (len(names) - len(extra)) if row[0] is None else _cells(row[0])
+        if short_rows and len(cells) > observed:
+            raise InputError(
+                f"row {number} has {len(cells)} values and the model has room for {observed}; raise its size"
+            )
+        if short_rows and len(cells) >= observed - len(wanted.optional):
+            cells += [None] * (observed - len(cells))
         if len(extra) + len(cells) != len(names):
             raise InputError(f"row {number} has {len(cells)} values but the first has {len(names) - len(extra)}")
         return number, [*_cells(row[1:]), *cells]
 
-    records = itertools.starmap(record, enumerate(itertools.chain([first], rows), 1))
-    chunks = in_chunks(records) if sized else ([one] for one in records)
-    return Table(names, next(chunks), chunks, named=named, open_ended=named, unit="row")
+    records = ([record(*row) for row in chunk] for chunk in itertools.chain([head], chunks))
+    return Table(names, next(records), records, named=named, open_ended=named, unit="row")
 
 
 def _zipped(columns: list[Any]) -> Iterator[tuple[Any, ...]]:

@@ -1,10 +1,13 @@
 """What every format is read into, and what the reader makes of it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from islandpf.arrays import Floats
+from islandpf.errors import InputError
 
 Record: TypeAlias = tuple[int, Sequence[Any]]
 """A line number and cells, which are text or, in a typed format, numbers, dates and None."""
@@ -20,6 +23,8 @@ class ModelColumns(NamedTuple):
     observed: Sequence[str]
     used: Callable[[Sequence[float], bool], Sequence[bool]] | None = None
     """Which control inputs a row uses, from its observation and whether it is the first. Without this, all."""
+    optional: frozenset[str] = frozenset()
+    """The observed columns that a row may end without."""
 
 
 @dataclass
@@ -51,3 +56,18 @@ class Batch(NamedTuple):
 def plain(name: object) -> str:
     """A column's name without its letter case and padding."""
     return " ".join(str(name).replace("\ufeff", "").replace("\u200b", "").split()).casefold()
+
+
+def by_column(inputs: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Control inputs, with a vector's last axis taken apart into its columns NAME_0, NAME_1 and so on."""
+    columns: dict[str, Any] = {}
+    for name, values in inputs.items():
+        size = sum(f"{name}_{i}" in names for i in range(len(names))) if name not in names else 0
+        if not size:
+            columns[name] = values
+            continue
+        parts: Any = np.ma.asarray(values, dtype=object)
+        if parts.shape[-1:] != (size,):
+            raise InputError(f"the control input {name} has {size} components; give them along its last axis")
+        columns |= {f"{name}_{i}": parts[..., i].tolist() for i in range(size)}
+    return columns
