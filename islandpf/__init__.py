@@ -25,10 +25,14 @@ if TYPE_CHECKING:
     from islandpf.errors import Error as Error
     from islandpf.errors import InputError as InputError
     from islandpf.errors import ModelError as ModelError
+    from islandpf.models.bounded_distributions import *  # noqa: F403
+    from islandpf.models.count_distributions import *  # noqa: F403
+    from islandpf.models.custom import Custom as Custom
     from islandpf.models.distributions import *  # noqa: F403
     from islandpf.models.functions import lookup as lookup
     from islandpf.models.functions import wrap as wrap
     from islandpf.models.loading import load_model as load_model
+    from islandpf.models.mixture import Mixture as Mixture
     from islandpf.models.model import Model as Model
 
 __version__ = "0.2.0"
@@ -45,6 +49,10 @@ _MODULES = {
     "errors": "ClusterError Error InputError ModelError",
     "models.distributions": "Binomial Categorical Cauchy Gamma Laplace LogNormal MvNormal Normal Poisson "
     "StudentT Uniform WrappedNormal",
+    "models.bounded_distributions": "Beta Exponential TruncatedNormal",
+    "models.count_distributions": "Bernoulli EulerMultinomial Multinomial NegativeBinomial",
+    "models.custom": "Custom",
+    "models.mixture": "Mixture",
     "models.functions": "lookup wrap",
     "models.loading": "load_model",
     "models.model": "Model",

@@ -10,10 +10,10 @@ from islandpf.arrays import Floats
 from islandpf.client.series import Simulation
 from islandpf.errors import ModelError, at_row
 from islandpf.filters import recipes
-from islandpf.filters.model_functions import ModelFunctions
+from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.filters.registry import applicable
 from islandpf.models import simulation
-from islandpf.models.dynamics import Dynamics
+from islandpf.models.dynamics import CannotSample, Dynamics
 from islandpf.models.model import Model
 from islandpf.models.signature import PARTS, listing
 from islandpf.models.tracing import trace
@@ -39,18 +39,12 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
     yield "path", "compiled" if untraceable is None else slow
 
     step_table = list(Simulation(model, _STEPS, 0, dict.fromkeys(signature.inputs, 1.0) | dict(inputs)).step_table())
-    functions, states = ModelFunctions(dynamics), []
-    for step_data, drawn in zip(step_table, simulation.simulate(dynamics, step_table.copy(), 0, _PATHS), strict=True):
-        states.append(drawn[: signature.state_width])
-        step_data[signature.observation_start :] = drawn[signature.state_width :, 0]
-        try:
-            if not np.isfinite(functions.log_likelihood(states[-1], step_data)[0]):
-                raise ModelError(
-                    "the model gives its own simulated observation a likelihood of zero; check observation"
-                )
-        except ModelError as error:
-            raise ModelError(at_row(len(states), error)) from None
-    yield "simulation", f"{_PATHS} paths of {_STEPS} rows have finite states and densities"
+    try:
+        states = _simulated(dynamics, step_table)
+        yield "simulation", f"{_PATHS} paths of {_STEPS} rows have finite states and densities"
+    except CannotSample as error:
+        states = _unobserved(dynamics, step_table)
+        yield "simulation", f"the states are finite; but {error}"
     yield "meaning", _against_plain_numpy(model, dynamics, states, step_table)
     if dynamics.compiled:
         yield "compiled code", _against_the_graph(dynamics, states, step_table)
@@ -61,6 +55,31 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
     yield "methods", ", ".join(by_lack.pop(None))
     for lack, names in by_lack.items():
         yield "but not", f"{', '.join(names)}, for want of {lack}"
+
+
+def _simulated(dynamics: Dynamics, step_table: list[Floats]) -> list[Floats]:
+    """The states at each step. The first path's observations are filled into the steps' data."""
+    signature, functions, states = dynamics.signature, ModelFunctions(dynamics), []
+    for step_data, drawn in zip(step_table, simulation.simulate(dynamics, step_table, 0, _PATHS), strict=True):
+        states.append(drawn[: signature.state_width])
+        step_data[signature.observation_start :] = drawn[signature.state_width :, 0]
+        try:
+            if not np.isfinite(functions.log_likelihood(states[-1], step_data)[0]):
+                raise ModelError(
+                    "the model gives its own simulated observation a likelihood of zero; check observation"
+                )
+        except ModelError as error:
+            raise ModelError(at_row(len(states), error)) from None
+    return states
+
+
+def _unobserved(dynamics: Dynamics, step_table: list[Floats]) -> list[Floats]:
+    """The same for a model whose observations cannot be drawn. Ones stand in for them."""
+    functions, states = ModelFunctions(dynamics), [np.zeros((dynamics.signature.state_width, _PATHS))]
+    for index, step_data in enumerate(step_table):
+        step_data[np.isnan(step_data)] = 1.0
+        states.append(functions.sample(state_part(index), states[-1], step_data, index))
+    return states[1:]
 
 
 def _against_plain_numpy(model: Model, dynamics: Dynamics, states: list[Floats], step_table: list[Floats]) -> str:

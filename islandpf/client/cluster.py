@@ -6,11 +6,13 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Self
 
+import numpy as np
+
 from islandpf import defaults
 from islandpf.client.result import Block, Result
 from islandpf.keywords import takes
-from islandpf.models.model import INPUTS
 from islandpf.models.signature import components
+from islandpf.models.step import INPUTS
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.keys import Key
@@ -70,7 +72,11 @@ class Cluster:
         with contextlib.closing(self.link()) as link:
             page = link.ask(m.Fetch(stream=stream, first=0, set_aside=True), m.Fetched)
         names = (*page.job.signature.inputs, *components(page.job.signature.observed))
-        return names, Block(page.givens, page.labels, page.givens[:, INPUTS:])
+        inputs, start = (
+            page.givens[:, INPUTS:][:, : len(page.job.signature.inputs)],
+            page.job.signature.observation_start,
+        )
+        return names, Block(page.givens, page.labels, np.hstack([inputs, page.givens[:, start:]]))
 
     def remove(self, stream: str) -> None:
         """Delete a stream with its observations, results and checkpoints."""

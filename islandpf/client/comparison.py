@@ -16,7 +16,8 @@ from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError
 from islandpf.inference.evidence import Evidence
 from islandpf.keywords import takes
-from islandpf.models.model import INDEX, Model
+from islandpf.models.model import Model
+from islandpf.models.step import INDEX
 from islandpf.tables import observations
 from islandpf.tables.reading import Reading
 

@@ -20,14 +20,15 @@ from islandpf.keywords import takes, whole
 from islandpf.models.controls import ControlUse
 from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import load_model
-from islandpf.models.model import DT, TIME, Model, Named
-from islandpf.models.signature import components
+from islandpf.models.model import Model, Named
+from islandpf.models.signature import Signature, components
+from islandpf.models.step import DT, TIME
 from islandpf.models.tracing import trace
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
 from islandpf.tables.reading import Reading
-from islandpf.tables.table import Batch, ModelColumns
+from islandpf.tables.table import Batch, ModelColumns, by_column
 
 log = logging.getLogger("islandpf")
 
@@ -37,6 +38,11 @@ def as_model(model: Model | type[Model] | str) -> Model:
     if isinstance(model, str):
         return load_model(model)
     return model() if isinstance(model, type) else model
+
+
+def model_columns(signature: Signature, controls: ControlUse) -> ModelColumns:
+    optional = components([variable for variable in signature.observed if variable.ragged])
+    return ModelColumns(signature.inputs, components(signature.observed), controls.used, frozenset(optional))
 
 
 class Filter:
@@ -82,7 +88,7 @@ class Filter:
             self._backend = Local(job, dynamics, threads)
         self.job, self.columns = self._backend.job, self._backend.columns
         self._controls = ControlUse(dynamics, chosen.predict)
-        self.wanted = ModelColumns(job.signature.inputs, components(job.signature.observed), self._controls.used)
+        self.wanted = model_columns(job.signature, self._controls)
         self._last_controls, self._own_warnings = np.zeros(0), advice(dynamics, chosen)
         for warning in self._own_warnings:
             self._warn("%s", warning)
@@ -101,6 +107,7 @@ class Filter:
         `ModelError` ends the filter.
         """
         if isinstance(y, Mapping):
+            y = by_column(y, self.wanted.inputs)
             inputs = {name: y[name] for name in self.wanted.inputs if name in y} | dict(inputs or {})
             controls_only = set(self.wanted.inputs) - set(self.wanted.observed)
             y = self._in_order({name: value for name, value in y.items() if name not in controls_only})
@@ -119,6 +126,8 @@ class Filter:
             elif name not in vectors:
                 raise unknown("observation", name, [*vectors, *cells])
             elif value is not None:
+                if vectors[name][-1] in self.wanted.optional and np.ndim(value):
+                    value = [*value, *[None] * (len(vectors[name]) - len(value))]
                 if np.shape(value) != (len(vectors[name]),):
                     raise InputError(f"{name} has {len(vectors[name])} components; give a value or None for each")
                 cells.update(zip(vectors[name], value, strict=True))
@@ -175,10 +184,11 @@ class Filter:
         """
         signature, last = self.job.signature, self._latest()
         step_data = last.givens[-1]
-        rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.step_width - 2), math.nan)
+        rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.row_width), math.nan)
         rows[:, 0] = step_data[TIME] + step_data[DT] * np.arange(1, len(rows) + 1)
+        inputs = by_column(inputs or {}, signature.inputs)
         for place, name in enumerate(signature.inputs):
-            rows[:, 1 + place] = (inputs or {}).get(name, self._last_controls[place])
+            rows[:, 1 + place] = inputs.get(name, self._last_controls[place])
         rows = self._controls.filled(rows, self._backend.clock.count)
         step_table = self._backend.clock.ahead(signature, rows)
         labels = times.later(last.times[-1], np.r_[step_data[TIME], rows[:, 0]], self.time_unit)

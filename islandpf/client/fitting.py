@@ -19,7 +19,7 @@ import numpy as np
 from islandpf import defaults, machine, output_files
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
-from islandpf.client.filter import as_model
+from islandpf.client.filter import as_model, model_columns
 from islandpf.client.likelihood import FilterLikelihood
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError
@@ -32,11 +32,9 @@ from islandpf.inference.sampler import FEWEST_PARTICLES, Sampler
 from islandpf.keywords import takes, whole
 from islandpf.models.controls import ControlUse
 from islandpf.models.model import Model
-from islandpf.models.signature import components
 from islandpf.models.tracing import trace
 from islandpf.tables import observations, writer
 from islandpf.tables.reading import Reading
-from islandpf.tables.table import ModelColumns
 
 log = logging.getLogger("islandpf")
 
@@ -146,7 +144,7 @@ def fit(
     for warning in advice(dynamics, chosen_settings):
         log.warning("%s", warning)
     controls = ControlUse(dynamics, chosen_settings.predict)
-    wanted = ModelColumns(dynamics.signature.inputs, components(dynamics.signature.observed), controls.used)
+    wanted = model_columns(dynamics.signature, controls)
     with observations.read(data, wanted, how, times, inputs) as source:
         batches = list(source.batches)
     rows = controls.filled(np.concatenate([batch.rows for batch in batches]), 0)

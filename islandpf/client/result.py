@@ -9,8 +9,8 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import InputError
-from islandpf.models.model import INDEX, TIME
 from islandpf.models.signature import Variable, components, laid_out
+from islandpf.models.step import INDEX, TIME
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import times

@@ -19,12 +19,14 @@ from islandpf.filters.settings import seed_or_fresh
 from islandpf.kernels import jit
 from islandpf.keywords import takes, whole
 from islandpf.models import simulation
-from islandpf.models.model import TIME, Model
+from islandpf.models.model import Model
 from islandpf.models.signature import components
+from islandpf.models.step import INPUTS, TIME
 from islandpf.models.tracing import trace
 from islandpf.tables import observations
 from islandpf.tables.conversion import BATCH
 from islandpf.tables.reading import Reading
+from islandpf.tables.table import by_column
 
 
 @takes(Filter.__init__)
@@ -113,6 +115,7 @@ class Simulation:
     ) -> None:
         self._dynamics, self._steps = trace(model)[0], whole("steps", steps, 1, 10**12)
         self.seed, signature, inputs = seed_or_fresh("seed", seed), self._dynamics.signature, inputs or {}
+        inputs = by_column(inputs, signature.inputs)
         for name in inputs:
             if name not in signature.inputs:
                 raise unknown("control input", name, signature.inputs)
@@ -133,7 +136,7 @@ class Simulation:
         """The data of each step, with nothing observed."""
         clock, signature = Clock(), self._dynamics.signature
         for first in range(0, self._steps, BATCH):
-            rows = np.full((min(BATCH, self._steps - first), signature.step_width - 2), np.nan)
+            rows = np.full((min(BATCH, self._steps - first), signature.row_width), np.nan)
             rows[:, : len(self._known)] = np.transpose([values[first : first + BATCH] for values in self._known])
             step_table, refusal = clock.stamp(signature, rows)
             yield from step_table
@@ -144,7 +147,7 @@ class Simulation:
         signature, (step_table, again) = self._dynamics.signature, itertools.tee(self.step_table())
         width = signature.state_width
         for step_data, drawn in zip(again, simulation.simulate(self._dynamics, step_table, self.seed), strict=True):
-            inputs = step_data[signature.observation_start - len(signature.inputs) : signature.observation_start]
+            inputs = step_data[INPUTS : INPUTS + len(signature.inputs)]
             yield np.concatenate([[step_data[TIME]], inputs, drawn[width:, 0], drawn[:width, 0]])
 
 

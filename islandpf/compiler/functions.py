@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -232,6 +233,10 @@ def _choose(index: Any, choices: Any) -> Any:
     return joined([lookup(column, one) for column, one in columns]).reshape(dims)
 
 
+def _nan_to_num(value: Any, *, nan: Any = 0.0) -> Any:
+    return np.where(np.isnan(value), nan, np.clip(value, -sys.float_info.max, sys.float_info.max))
+
+
 def _copyto(target: Any, source: Any) -> None:
     if not isinstance(target, Value):
         raise Untraceable("it copies a state into a plain array")
@@ -262,6 +267,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.around: _round,
     np.choose: _choose,
     np.copy: lambda value, order="K": value.copy(order),
+    np.nan_to_num: _nan_to_num,
     np.copyto: _copyto,
     np.fill_diagonal: _fill_diagonal,
     np.full_like: _full_like,

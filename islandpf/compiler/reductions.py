@@ -49,7 +49,7 @@ def _type_of(function: Any, dtype: Any) -> np.dtype[Any]:
     return np.asarray(function(np.ones(2, dtype))).dtype
 
 
-def _sum(parts: Value) -> Any:
+def _sum(parts: Any) -> Any:
     flat = parts if len(parts.dims) < 3 else parts.reshape(len(parts), -1)
     return matmul(constant(parts.algebra, np.ones(len(parts))), flat).reshape(parts.dims[1:])
 
@@ -169,6 +169,8 @@ _ALONG: dict[Any, Callable[..., Any]] = {
     np.prod: functools.partial(_fold, np.multiply),
     **dict.fromkeys((np.max, np.amax), functools.partial(_fold, np.maximum)),
     **dict.fromkeys((np.min, np.amin), functools.partial(_fold, np.minimum)),
+    np.nansum: lambda parts: _sum(np.where(np.isnan(parts), 0.0, parts)),
+    np.nanmean: lambda parts: _sum(np.where(np.isnan(parts), 0.0, parts)) / _sum(parts == parts),
     np.ptp: lambda parts: _fold(np.maximum, parts) - _fold(np.minimum, parts),
     np.any: lambda parts: _sum(parts != 0) > 0,
     np.all: lambda parts: _sum(parts == 0) == 0,

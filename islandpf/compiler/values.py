@@ -97,7 +97,7 @@ class Value(NDArrayOperatorsMixin):
 
     def rearranged(self, arrange: Callable[[Any], Any]) -> "Value":
         """Select or reorder components, by doing the same to their places."""
-        places, storage = self.places, self._shared()
+        places, storage = self.places, self._common_storage()
         chosen = arrange(places)
         same = chosen.size == places.size and (chosen.ravel() == places.ravel()).all()
         term = self.term if same else _take(self.algebra, storage.term, chosen)
@@ -108,14 +108,14 @@ class Value(NDArrayOperatorsMixin):
             return result
         return result.laid_out_like(chosen)
 
-    def _shared(self) -> _Storage:
+    def _common_storage(self) -> _Storage:
         if self._storage is None:
             self._storage = _Storage(self._term, self.width)
         return self._storage
 
     def unwritable(self) -> "Value":
         """For what NumPy makes a view, at a place that differs between particles. A write to it would be lost."""
-        self._shared().writable = False
+        self._common_storage().writable = False
         return self
 
     def laid_out_like(self, array: Any) -> "Value":
@@ -182,6 +182,8 @@ class Value(NDArrayOperatorsMixin):
 
     def _lifted(self, index: Any) -> Any:
         """On the NumPy path, an index for each particle comes as a plain array."""
+        if isinstance(index, Value) and index.is_shared and index.dtype == BOOL:
+            return index.numbers()[..., 0]
         per_particle = isinstance(index, np.ndarray) and index.ndim and index.shape[-1] == self.algebra.count
         return lift(self.algebra, index) if per_particle else index
 
@@ -201,7 +203,7 @@ class Value(NDArrayOperatorsMixin):
             index, new = ..., self.numpy.with_entries(self, index, new)
         if not self.places.flags.writeable:  # NumPy would refuse; a broadcast must not change what it repeats.
             self._term, self._places, self._storage, self._version = self.term, None, None, 0
-        storage, targets = self._shared(), self.places[index]
+        storage, targets = self._common_storage(), self.places[index]
         if not storage.writable:
             raise ValueError("a row that a state picked cannot be changed in place; change a copy, or use np.where")
         sources, order = np.empty(np.shape(targets), INT), np.arange(storage.width)
@@ -228,10 +230,18 @@ class Value(NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         if self.algebra.count is None:
             raise Untraceable("it, or a function that it calls, has a Python `if` on a state or on the step")
-        return bool(self.numbers())
+        return bool(self._shared_or_all())
 
     def __float__(self) -> float:
-        return float(self.numbers())
+        return float(self._shared_or_all())
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is on the NumPy path, and cannot differ between particles."""
+        return isinstance(self.term, np.ndarray) and self.term.shape[1] == 1
+
+    def _shared_or_all(self) -> Any:
+        return self.numbers()[..., 0] if self.is_shared else self.numbers()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if self.algebra.count is None and (dtype is None or np.dtype(dtype).kind == "O"):

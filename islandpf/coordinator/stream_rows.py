@@ -9,7 +9,6 @@ from islandpf.coordinator.journal import Entry, Journal
 from islandpf.errors import ClusterError, InputError
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
-from islandpf.models.model import INDEX, TIME
 from islandpf.protocol.messages import WINDOW, Sync
 
 _BYTES_AT_ONCE = 8 << 20
@@ -28,7 +27,10 @@ class StreamRows:
 
     def _read_clock(self) -> Clock:
         last = self._journal.last_step_data(self._id)
-        return Clock() if last is None else Clock(int(last[INDEX]) + 1, float(last[TIME]))
+        clock = Clock()
+        if last is not None:
+            clock.set_after(self._signature, last)
+        return clock
 
     @property
     def accepted(self) -> int:

@@ -1,5 +1,6 @@
 """The data of a step, from an observation as it arrives."""
 
+import copy
 import math
 
 import msgspec
@@ -8,8 +9,8 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.errors import InputError, at_row
 from islandpf.filters.settings import MAX_FORECAST
-from islandpf.models.model import DT, INDEX, INPUTS, TIME
 from islandpf.models.signature import Signature, components
+from islandpf.models.step import DT, INDEX, INPUTS, TIME
 
 
 class Clock(msgspec.Struct):
@@ -18,6 +19,8 @@ class Clock(msgspec.Struct):
     count: int = 0
     time: float = -1.0
     """Of the last row. A row without a time comes one unit later."""
+    previous: tuple[float, ...] = ()
+    """Those components of the last observation that the model reads again."""
 
     def stamp(self, signature: Signature, rows: Floats) -> tuple[Floats, InputError | None]:
         """Each step's data, from rows of a time (NaN for none), the control inputs and the observation.
@@ -26,33 +29,44 @@ class Clock(msgspec.Struct):
         """
         if not len(rows):
             return np.zeros((0, signature.step_width)), None
-        if rows.shape[1:] != (signature.step_width - 2,):
-            width = signature.step_width - 2
+        if rows.shape[1:] != (signature.row_width,):
+            width = signature.row_width
             raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
         step_table = np.empty((len(rows), signature.step_width))
         step_table[:, INDEX] = np.arange(self.count, self.count + len(rows))
         step_table[:, TIME] = np.where(np.isnan(rows[:, 0]), self.time + np.arange(1, len(rows) + 1), rows[:, 0])
-        step_table[:, INPUTS:] = rows[:, 1:]
-        times, gaps, start = step_table[:, TIME], step_table[:, DT], signature.observation_start
+        start, inputs_end = signature.observation_start, INPUTS + len(signature.inputs)
+        step_table[:, INPUTS:inputs_end], step_table[:, start:] = (
+            rows[:, 1 : inputs_end - DT],
+            rows[:, inputs_end - DT :],
+        )
+        if signature.lagged:
+            step_table[0, inputs_end:start] = self.previous or math.nan
+            step_table[1:, inputs_end:start] = step_table[:-1, start:][:, signature.lagged]
+        times, gaps = step_table[:, TIME], step_table[:, DT]
         with np.errstate(invalid="ignore", over="ignore"):
             gaps[1:] = times[1:] - times[:-1]
             gaps[:1] = times[:1] - self.time if self.count else 1.0
         unusable = np.isinf(step_table)
-        unusable[:, :start] |= np.isnan(step_table[:, :start])
+        unusable[:, :inputs_end] |= np.isnan(step_table[:, :inputs_end])
         unusable[:, DT] |= gaps < 0
         good, error = len(rows), None
         if unusable.any():
             good, column = np.argwhere(unusable)[0].tolist()
             error = InputError(at_row(self.count + good + 1, _fault(signature, step_table[good], column)))
         if good:
-            self.count, self.time = self.count + good, float(times[good - 1])
+            self.set_after(signature, step_table[good - 1])
         return step_table[:good], error
+
+    def set_after(self, signature: Signature, step_data: Floats) -> None:
+        self.count, self.time = int(step_data[INDEX]) + 1, float(step_data[TIME])
+        self.previous = tuple(step_data[signature.observation_start + place].item() for place in signature.lagged)
 
     def ahead(self, signature: Signature, rows: Floats, limit: int = MAX_FORECAST) -> Floats:
         """The same for rows that must all be usable, and that leave the clock as it is."""
         if len(rows) > limit:
             raise InputError(f"a forecast goes at most {MAX_FORECAST:,} rows ahead; add blank rows to the data instead")
-        step_table, error = Clock(self.count, self.time).stamp(signature, rows)
+        step_table, error = copy.copy(self).stamp(signature, rows)
         if error is not None:
             raise error
         return step_table
@@ -61,7 +75,14 @@ class Clock(msgspec.Struct):
 def _fault(signature: Signature, step_data: Floats, column: int) -> str:
     if column == DT:
         return f"the time goes back by {-step_data[DT]:g}; put the rows in order of time"
-    name = ("index", "the time", "dt", *signature.inputs, *components(signature.observed))[column]
+    name = (
+        "index",
+        "the time",
+        "dt",
+        *signature.inputs,
+        *[""] * len(signature.lagged),
+        *components(signature.observed),
+    )[column]
     if math.isnan(step_data[column]):
         return f"the control input {name} is missing; give it at every row that uses it"
     return f"{name} is infinite; give a finite number" + ", or leave it blank" * (column >= signature.observation_start)

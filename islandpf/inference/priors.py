@@ -13,16 +13,25 @@ from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import lift
 from islandpf.errors import InputError, exact, unknown
 from islandpf.models import distributions as laws
+from islandpf.models.bounded_distributions import Beta, Exponential, TruncatedNormal
+from islandpf.models.law import Distribution
 from islandpf.models.model import Model
 
 _DRAWS = 4096
-_FAMILIES = (laws.Normal, laws.LogNormal, laws.Gamma, laws.Uniform, laws.Cauchy, laws.StudentT, laws.Laplace)
+_FAMILIES: tuple[type[Distribution], ...] = (
+    *(laws.Normal, laws.LogNormal, laws.Gamma, laws.Uniform, laws.Cauchy, laws.StudentT, laws.Laplace),
+    *(Beta, Exponential, TruncatedNormal),
+)
+_SUPPORTS: dict[type, tuple[float, float]] = {
+    Beta: (0.0, 1.0),
+    **dict.fromkeys((laws.LogNormal, laws.Gamma, Exponential), (0.0, math.inf)),
+}
 
 
 @dataclass(frozen=True)
 class Parameter:
     name: str
-    prior: laws.Distribution
+    prior: Distribution
     low: float
     high: float
 
@@ -63,7 +72,7 @@ class Parameter:
         return np.quantile(inside, levels) if len(inside) > 30 else np.log(levels / (1 - levels))
 
 
-def parse_prior(text: str) -> laws.Distribution:
+def parse_prior(text: str) -> Distribution:
     """Such as `LogNormal(0, 1)`. Nothing is evaluated."""
     families = {family.__name__.lower(): family for family in _FAMILIES}
     name, *arguments = filter(None, re.split(r"[\s(),:]+", text.strip())) if text.strip("(),: ") else [text]
@@ -97,9 +106,8 @@ def parameters(
             raise InputError(
                 f"the prior of {name} must be one of {', '.join(f.__name__ for f in _FAMILIES)}, on one number"
             )
-        if isinstance(prior, laws.Uniform):
-            low, high = max(low, prior.low), min(high, prior.high)
-        low = max(low, 0.0) if isinstance(prior, laws.LogNormal | laws.Gamma) else low
+        least, most = _SUPPORTS.get(type(prior), (-math.inf, math.inf))
+        low, high = max(low, prior.arguments.get("low", least)), min(high, prior.arguments.get("high", most))
         chosen.append(Parameter(name, prior, low, high))
         if not (low < high and math.isfinite(chosen[-1].value(0.0)[1])):
             raise InputError(

@@ -1,6 +1,7 @@
 """A model as data. Workers rebuild its laws from this, and need no copy of the user's code."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Annotated, Any
 
@@ -10,9 +11,14 @@ from islandpf.compiler import bounds, graph
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import Value
 from islandpf.errors import ModelError
-from islandpf.models.distributions import FAMILIES, Distribution
 from islandpf.models.dynamics import Dynamics
+from islandpf.models.families import FAMILIES
+from islandpf.models.law import Distribution
+from islandpf.models.mixture import Mixture
 from islandpf.models.signature import PARTS, Part, Signature
+
+MAX_NESTING = 4
+"""Of mixtures within mixtures."""
 
 
 class Argument(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
@@ -20,9 +26,14 @@ class Argument(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fiel
     dims: Annotated[tuple[Annotated[int, msgspec.Meta(ge=1)], ...], msgspec.Meta(max_length=2)]
 
 
-class Law(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class Law(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     family: str
     arguments: tuple[Argument, ...]
+    components: "tuple[Law, ...]" = ()
+    """Of a mixture, whose one argument is its weights."""
+
+    def all_arguments(self) -> list[Argument]:
+        return [*self.arguments, *(argument for law in self.components for argument in law.all_arguments())]
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -31,35 +42,66 @@ class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     nodes: tuple[graph.Node, ...]
     laws: tuple[Law, ...]
 
+    @classmethod
+    def of(cls, laws: Sequence[Distribution]) -> "Section":
+        values = [value for law in laws for value in law.arguments.values()]
+        terms = [value.term for value in values]
+        nodes, moved = graph.pruned(values[0].algebra.nodes if values else (), terms)
 
-class Blueprint(msgspec.Struct, frozen=True, tag="graph", forbid_unknown_fields=True):
+        def described(law: Distribution) -> Law:
+            own, inner = ([law.weights], law.laws) if isinstance(law, Mixture) else (law.arguments.values(), [])
+            return Law(
+                type(law).__name__, tuple(Argument(moved[v.term], v.dims) for v in own), tuple(map(described, inner))
+            )
+
+        return cls(nodes, tuple(map(described, laws)))
+
+
+class Blueprint(msgspec.Struct, frozen=True, tag="graph", omit_defaults=True, forbid_unknown_fields=True):
     """A traced model."""
 
     signature: Signature
     initial: Section
     transition: Section
     observation: Section
-    expectations: Section = Section((), ())
+    expectations: Section = msgspec.field(default_factory=lambda: Section((), ()))
+    emission: Section | None = None
+    """If it differs from the observation."""
+
+    def section(self, part: Part) -> Section:
+        found: Section = getattr(self, part) or self.observation
+        return found
 
     def validate(self) -> None:
         """Refuse anything that tracing could not have made."""
         signature = self.signature
-        for part in PARTS:
-            section: Section = getattr(self, part)
+        for part in (*PARTS, "emission") if self.emission else PARTS:
+            section = self.section(part)
             states = 0 if part == "initial" else signature.state_width
-            graph.validate(section.nodes, states, signature.observation_start)
+            graph.validate(
+                section.nodes, states, signature.step_width if part == "observation" else signature.observation_start
+            )
             if [_dims_of(law, section) for law in section.laws] != [v.dims for v in signature.variables(part)]:
                 raise ModelError(f"the laws of the model's {part} are malformed; trace the model again")
 
 
-def _dims_of(law: Law, section: Section) -> tuple[int, ...] | None:
-    if law.family not in FAMILIES or len(law.arguments) != len(fields(FAMILIES[law.family])):
-        return None
+def _is_sound(law: Law, section: Section, depth: int = 0) -> bool:
+    mixed = law.family == Mixture.__name__
+    if law.family not in FAMILIES or len(law.arguments) != len(fields(FAMILIES[law.family])) - mixed:
+        return False
     for argument in law.arguments:
-        if argument.node not in range(len(section.nodes)):
-            return None
-        if math.prod(argument.dims) != section.nodes[argument.node].width:
-            return None
+        if (
+            argument.node not in range(len(section.nodes))
+            or math.prod(argument.dims) != section.nodes[argument.node].width
+        ):
+            return False
+    nested = all(depth < MAX_NESTING and _is_sound(inner, section, depth + 1) for inner in law.components)
+    return nested and bool(law.components) == mixed and len(law.all_arguments()) <= graph.MAX_NODES
+
+
+def _dims_of(law: Law, section: Section) -> tuple[int, ...] | None:
+    if not _is_sound(law, section):
+        return None
     try:
         return _rebuild(law, graph.Graph(), range(len(section.nodes))).dims
     except ValueError:
@@ -67,7 +109,9 @@ def _dims_of(law: Law, section: Section) -> tuple[int, ...] | None:
 
 
 def _rebuild(law: Law, algebra: Algebra, terms: Any) -> Distribution:
-    return FAMILIES[law.family](*(Value(algebra, terms[a.node], a.dims) for a in law.arguments))
+    arguments: list[Any] = [Value(algebra, terms[a.node], a.dims) for a in law.arguments]
+    inner = [_rebuild(one, algebra, terms) for one in law.components]
+    return FAMILIES[law.family](*arguments, *[inner] * bool(inner))
 
 
 class TracedDynamics(Dynamics):
@@ -79,9 +123,9 @@ class TracedDynamics(Dynamics):
         self.blueprint, self.signature = blueprint, blueprint.signature
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
-        section: Section = getattr(self.blueprint, part)
+        section = self.blueprint.section(part)
         terms: list[Any] = []
         graph.replay(section.nodes, algebra, None if state is None else state.term, terms)
-        roots = [argument.node for law in section.laws for argument in law.arguments]
+        roots = [argument.node for law in section.laws for argument in law.all_arguments()]
         checked = bounds.strict(section.nodes, terms, algebra, roots)
         return [_rebuild(law, algebra, checked) for law in section.laws]

@@ -1,5 +1,6 @@
 """When a program gives a NaN, run it again in NumPy and say which law was at fault."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import Value
 from islandpf.errors import ModelError, exact
-from islandpf.models.distributions import Distribution, Exactly
+from islandpf.models.custom import Weighed
 from islandpf.models.dynamics import Dynamics, split
 from islandpf.models.functions import off_the_table
+from islandpf.models.law import Distribution, Exactly
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, components
 
@@ -45,8 +47,9 @@ class _Watched(Dynamics):
             if y is None:
                 # Sampled in an algebra of its own, which leaves the recipe's draws as they were.
                 aside = Eager(np.empty((0, algebra.count or 1)), np.empty(0))
-                copy = type(law)(*(Value(aside, a.term, a.dims) for a in law.arguments.values()))
-                wrong = ~np.isfinite(np.asarray(copy.guarded().sample()))
+                copy = law.map(functools.partial(_moved, aside))
+                drawn = np.asarray(copy.guarded().sample())
+                wrong = np.isinf(drawn) if variable.ragged else ~np.isfinite(drawn)
             else:
                 wrong = ~(np.asarray(law.guarded().log_likelihood(y)) < np.inf)
             if wrong.any():
@@ -58,15 +61,21 @@ class _Watched(Dynamics):
     def _report(
         self, part: Part, name: str, law: Distribution, state: Value | None, particle: int, off: list[tuple[float, int]]
     ) -> str:
-        arguments = {key: np.asarray(value)[..., particle] for key, value in law.arguments.items()}
+        law = law.map(lambda value: value.numbers()[..., particle])
+        arguments = law.arguments
         listed = ", ".join(f"{key}={_brief(value)}" for key, value in arguments.items())
         text = _brief(arguments["value"]) if isinstance(law, Exactly) else f"{type(law).__name__}({listed})"
+        text = text.replace("Weighed(log_weight", "Custom(log_density")
         if state is not None:
             values = zip(components(self.signature.states)[:6], np.asarray(state)[:, particle], strict=False)
             text += " where " + ", ".join(f"{component}={exact(value)}" for component, value in values)
         looked_up = off and not np.isnan(off[0][0]) and any(np.isnan(values).any() for values in arguments.values())
         cause = f"in a lookup, {off_the_table(*off[0])}" if looked_up else _cause(law, arguments)
         return f"the model's {part} gives {name} = {text}: {cause}"
+
+
+def _moved(algebra: Algebra, value: Value) -> Value:
+    return Value(algebra, value.term, value.dims)
 
 
 def _brief(values: Floats) -> str:
@@ -76,15 +85,17 @@ def _brief(values: Floats) -> str:
 
 
 def _cause(law: Distribution, arguments: dict[str, Floats]) -> str:
+    if isinstance(law, Weighed):
+        return "the log-density of a Custom must be a number or -inf; note that a short row fills y up with NaN"
     for name, values in arguments.items():
         if np.isnan(values).any():
             return f"its {name} is NaN; look for a root or logarithm of a negative number, or for 0/0"
-        if np.isinf(values).any():
+        if np.isinf(values).any() and name not in law.limits:
             return f"its {name} is infinite; look for a state that grows without bound, or a division by zero"
     for name in law.scales:
         if (arguments[name] < 0).any():
             return f"its {name} is negative; keep it positive, for instance with np.exp or np.maximum"
-    if fault := type(law)(**arguments).fault():
+    if fault := law.fault():
         return fault
     for name in law.scales:
         if (arguments[name] == 0).any():

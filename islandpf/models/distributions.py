@@ -1,98 +1,32 @@
-"""The distributions that models are made of. Each is written once, over values, for every path.
-
-A vector among the arguments gives a vector of independent components, except in `MvNormal` and
-`Categorical`. An argument outside its range yields NaN, which the filter then traces back to it.
-"""
+"""The usual distributions. `law` has what all have in common, and `families` lists them with the rest."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from islandpf.compiler.algebra import Algebra, Noise
 from islandpf.compiler.functions import cholesky, lookup, solve_lower
-from islandpf.compiler.values import FLOAT, Shape, apply, constant, draw, lift
+from islandpf.compiler.scipy_special import ndtr
+from islandpf.compiler.values import Shape, apply, constant
 from islandpf.errors import exact
 from islandpf.models.functions import wrap
+from islandpf.models.law import Distribution
 
 _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _LARGE = 3000.0  # From here on, a term of Stirling's series is closer than a difference of log-gammas: 10^-11.
 
 
-@dataclass(frozen=True, eq=False)
-class Distribution(ABC):
-    """Made from numbers, arrays or expressions. Its methods need the copy that `bound` returns."""
-
-    scales: ClassVar[tuple[str, ...]] = ()
-    """The arguments that may not be negative."""
-    discrete: ClassVar[bool] = False
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def bound(self, algebra: Algebra) -> Self:
-        """The same distribution, with every argument a value."""
-        return type(self)(**{name: lift(algebra, argument).typed(FLOAT) for name, argument in self.arguments.items()})
-
-    def guarded(self) -> Self:
-        """The same distribution, with NaN in place of a negative scale."""
-        scales = {name: apply("nonnegative", getattr(self, name)) for name in self.scales}
-        return type(self)(**(self.arguments | scales))
-
-    def fault(self) -> str:
-        """For a message: what is wrong with these plain arguments, if it is not simply a negative scale."""
-        return ""
-
-    @property
-    def dims(self) -> Shape:
-        """The shape of a sample."""
-        return np.broadcast_shapes(*(argument.dims for argument in self.arguments.values()))
-
-    def _draw(self, kind: Noise) -> Any:
-        return draw(next(iter(self.arguments.values())).algebra, kind, self.dims)
-
-    @abstractmethod
-    def sample(self) -> Any:
-        """One draw."""
-
-    @abstractmethod
-    def log_densities(self, y: Any) -> Any:
-        """The log-density of each component."""
-
-    def log_terms(self, y: Any) -> Any:
-        """The same, with 0 for each component that is NaN. They add up to the others' joint log-density."""
-        return np.where(np.isnan(y), 0.0, self.log_densities(y))
-
-    def log_likelihood(self, y: Any) -> Any:
-        return np.sum(self.log_terms(y)) if y.dims else self.log_terms(y)
-
-
-@dataclass(frozen=True, eq=False)
-class Exactly(Distribution):
-    """What a plain expression in a model's dictionary stands for."""
-
-    value: Any
-
-    def sample(self) -> Any:
-        return self.value
-
-    def log_densities(self, y: Any) -> Any:
-        return np.where(y == self.value, 0.0, -math.inf)
-
-
-def _standard(y: Any, centre: Any, scale: Any) -> Any:
+def standardised(y: Any, centre: Any, scale: Any) -> Any:
     """The reciprocal of a scale that all particles share is then taken only once."""
     return (y - centre) * np.reciprocal(scale)
 
 
-def _normal(z: Any, sd: Any) -> Any:
+def log_normal(z: Any, sd: Any) -> Any:
     return -0.5 * z * z - (np.log(sd) + _LOG_ROOT_TAU)
 
 
-def _log_poisson(count: Any, rate: Any) -> Any:
+def log_poisson(count: Any, rate: Any) -> Any:
     """log(rate^count e^-rate / count!), for any count from 0 up.
 
     Its three terms cancel when they are large, so it is taken as its peak over the rate, less a deviance (Loader 2000).
@@ -103,7 +37,7 @@ def _log_poisson(count: Any, rate: Any) -> Any:
     return np.where(count == 0, -rate, peak - count * ((ratio - 1.0) - np.log(ratio)))
 
 
-def _is_count(y: Any) -> Any:
+def is_count(y: Any) -> Any:
     return (y >= 0) & (y == np.floor(y))
 
 
@@ -119,7 +53,10 @@ class Normal(Distribution):
         return self.mean + self.sd * self._draw("normal")
 
     def log_densities(self, y: Any) -> Any:
-        return _normal(_standard(y, self.mean, self.sd), self.sd)
+        return log_normal(standardised(y, self.mean, self.sd), self.sd)
+
+    def cumulative(self, y: Any) -> Any:
+        return ndtr(standardised(y, self.mean, self.sd))
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +72,10 @@ class WrappedNormal(Normal):
         images = np.log1p(np.exp(-rate * (np.pi + gap)) + np.exp(-rate * (np.pi - gap)))
         waves = sum(np.exp(-0.5 * k * k * self.sd * self.sd) * np.cos(k * gap) for k in (1, 2, 3))
         wide = np.log((1 + 2 * waves) * (0.5 / np.pi))
-        return np.where(self.sd > 1.5, wide, _normal(_standard(gap, 0.0, self.sd), self.sd) + images)
+        return np.where(self.sd > 1.5, wide, log_normal(standardised(gap, 0.0, self.sd), self.sd) + images)
+
+    def cumulative(self, y: Any) -> Any:
+        return Distribution.cumulative(self, y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +84,7 @@ class MvNormal(Distribution):
 
     mean: Any
     cov: Any
+    joint = True
 
     @property
     def dims(self) -> Shape:
@@ -169,7 +110,7 @@ class MvNormal(Distribution):
 
     def _conditionals(self, gap: Any, cov: Any) -> Any:
         factor = cholesky(cov)
-        return _normal(solve_lower(factor, gap), np.diag(factor))
+        return log_normal(solve_lower(factor, gap), np.diag(factor))
 
     def log_densities(self, y: Any) -> Any:
         """Of each component given those before it."""
@@ -195,7 +136,10 @@ class LogNormal(Distribution):
 
     def log_densities(self, y: Any) -> Any:
         log_y = np.log(y)
-        return np.where(y > 0, _normal(_standard(log_y, self.mu, self.sigma), self.sigma) - log_y, -math.inf)
+        return np.where(y > 0, log_normal(standardised(log_y, self.mu, self.sigma), self.sigma) - log_y, -math.inf)
+
+    def cumulative(self, y: Any) -> Any:
+        return ndtr(standardised(np.log(np.maximum(y, 0.0)), self.mu, self.sigma))
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,8 +154,11 @@ class Cauchy(Distribution):
         return self.loc + self.scale * apply("cauchy", self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        z = _standard(y, self.loc, self.scale)
+        z = standardised(y, self.loc, self.scale)
         return -np.log(np.pi * self.scale) - np.log(1.0 + z * z)
+
+    def cumulative(self, y: Any) -> Any:
+        return np.arctan2(self.scale, self.loc - y) * (1 / np.pi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +168,7 @@ class StudentT(Distribution):
     df: Any
     loc: Any
     scale: Any
+    limits = ("df",)
     scales = ("df", "scale")
 
     def sample(self) -> Any:
@@ -230,7 +178,7 @@ class StudentT(Distribution):
         return self.loc + self.scale * radius * np.cos(2 * np.pi * self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        z, df = _standard(y, self.loc, self.scale), np.minimum(self.df, 1e100)
+        z, df = standardised(y, self.loc, self.scale), np.minimum(self.df, 1e100)
         direct = apply("log_gamma", 0.5 * df + 0.5) - apply("log_gamma", 0.5 * df) - 0.5 * np.log(np.pi * df)
         level = np.where(df < _LARGE, direct, -_LOG_ROOT_TAU - 0.25 * np.reciprocal(df))
         return level - np.log(self.scale) - (0.5 * df + 0.5) * np.log1p(z * z * np.reciprocal(df))
@@ -249,7 +197,12 @@ class Laplace(Distribution):
         return self.loc + np.where(side < 0, self.scale, -self.scale) * np.log(1.0 - abs(side))
 
     def log_densities(self, y: Any) -> Any:
-        return -abs(_standard(y, self.loc, self.scale)) - (np.log(self.scale) + math.log(2))
+        return -abs(standardised(y, self.loc, self.scale)) - (np.log(self.scale) + math.log(2))
+
+    def cumulative(self, y: Any) -> Any:
+        z = standardised(y, self.loc, self.scale)
+        tail = 0.5 * np.exp(-abs(z))
+        return np.where(z < 0, tail, 1.0 - tail)
 
 
 @dataclass(frozen=True, eq=False)
@@ -271,6 +224,9 @@ class Uniform(Distribution):
     def log_densities(self, y: Any) -> Any:
         return np.where((y < self.low) | (y > self.high), -math.inf, 0.0) - np.log(self.high - self.low)
 
+    def cumulative(self, y: Any) -> Any:
+        return np.clip((y - self.low) / (self.high - self.low), 0.0, 1.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Gamma(Distribution):
@@ -284,9 +240,9 @@ class Gamma(Distribution):
         return self.scale * apply("gamma", self.shape, self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        z = _standard(y, 0.0, self.scale)
+        z = standardised(y, 0.0, self.scale)
         at_zero = np.where(self.shape == 1, 0.0, (1.0 - self.shape) * math.inf) - np.log(self.scale)
-        inside = np.where(y == 0, at_zero, _log_poisson(self.shape, z) + np.log(self.shape) - np.log(y))
+        inside = np.where(y == 0, at_zero, log_poisson(self.shape, z) + np.log(self.shape) - np.log(y))
         return np.where(y >= 0, inside, -math.inf)
 
 
@@ -302,7 +258,7 @@ class Poisson(Distribution):
         return apply("poisson", self.rate, self._draw("uniform"))
 
     def log_densities(self, y: Any) -> Any:
-        return np.where(_is_count(y), _log_poisson(y, self.rate), -math.inf)
+        return np.where(is_count(y), log_poisson(y, self.rate), -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,10 +271,10 @@ class Binomial(Distribution):
     discrete = True
 
     def guarded(self) -> Self:
-        return type(self)(self.n, np.where(_is_count(self.n) & (self.p >= 0) & (self.p <= 1), self.p, math.nan))
+        return type(self)(self.n, np.where(is_count(self.n) & (self.p >= 0) & (self.p <= 1), self.p, math.nan))
 
     def fault(self) -> str:
-        if not _is_count(self.n).all():
+        if not is_count(self.n).all():
             return "its n is not a whole number; round it with np.rint"
         return "its p is over 1; keep it in range, for instance with np.clip" * bool((self.p > 1).any())
 
@@ -327,8 +283,8 @@ class Binomial(Distribution):
 
     def log_densities(self, y: Any) -> Any:
         n, p = self.n, self.p
-        inside = _log_poisson(y, n * p) + _log_poisson(n - y, n * (1.0 - p)) - _log_poisson(n, n)
-        return np.where(_is_count(y) & (y <= self.n), inside, 0.0 * self.p - math.inf)
+        inside = log_poisson(y, n * p) + log_poisson(n - y, n * (1.0 - p)) - log_poisson(n, n)
+        return np.where(is_count(y) & (y <= self.n), inside, 0.0 * self.p - math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -351,19 +307,8 @@ class Categorical(Distribution):
         return np.where(cumulative[-1] > 0, np.sum(cumulative < point), math.nan)
 
     def log_densities(self, y: Any) -> Any:
-        chance = np.where(_is_count(y) & (y < len(self.probs)), lookup(self.probs, y), 0.0)
+        chance = np.where(is_count(y) & (y < len(self.probs)), lookup(self.probs, y), 0.0)
         return np.log(chance / np.sum(self.probs))
 
-
-FAMILIES: dict[str, type[Distribution]] = {
-    family.__name__: family
-    for family in (
-        *(Exactly, Normal, WrappedNormal, MvNormal, LogNormal, Cauchy, StudentT),
-        *(Laplace, Uniform, Gamma, Poisson, Binomial, Categorical),
-    )
-}
-
-
-def as_distribution(algebra: Algebra, law: Any) -> Distribution:
-    """A bound distribution from whatever a model gave."""
-    return (law if isinstance(law, Distribution) else Exactly(law)).bound(algebra)
+    def cumulative(self, y: Any) -> Any:
+        return sum(chance * (y >= k) for k, chance in enumerate(self.probs)) / np.sum(self.probs)

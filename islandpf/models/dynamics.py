@@ -1,10 +1,11 @@
 """A model as the filters see it: the laws of its three parts, given a state in some algebra."""
 
 import functools
+import inspect
 import itertools
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -12,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from islandpf.compiler.algebra import Algebra, Untraceable
-from islandpf.compiler.values import Value, algebra_of, joined, read
+from islandpf.compiler.values import Shape, Value, algebra_of, joined, read
 from islandpf.errors import Error, ModelError
-from islandpf.models.distributions import Distribution, as_distribution
-from islandpf.models.model import Model, Named, Step, for_user
+from islandpf.models.custom import Custom, Weighed
+from islandpf.models.law import CALLING, Distribution, as_distribution, for_user
+from islandpf.models.model import Model, Named, Step
 from islandpf.models.signature import Part, Signature, Variable, laid_out
 
 
@@ -55,7 +57,14 @@ class Dynamics(ABC):
         return read(algebra, "given", self.signature.observation_start, (self.signature.observed_width,))
 
     def sample(self, part: Part, algebra: Algebra, state: Value | None = None) -> Any:
-        return joined([law.sample() for law in self.laws(part, algebra, state)])
+        laws = self.laws("emission" if part == "observation" else part, algebra, state)
+        for variable, law in zip(self.signature.variables(part), laws, strict=True):
+            if isinstance(law, Weighed):
+                raise CannotSample(
+                    f"to simulate or predict {variable.name}, its Custom needs a sample, as in "
+                    "ipf.Custom(log_density, sample=lambda: step.draw(...))"
+                )
+        return joined([law.sample() for law in laws])
 
     def log_density(self, part: Part, state: Value | None, outcome: Value) -> Any:
         """The log-density of the outcome's components that are not missing."""
@@ -87,9 +96,7 @@ class PythonDynamics(Dynamics):
         self.lengths = frozenset(length for array in arrays for length in array.shape)
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
-        laws = ask(
-            self.model, part, algebra, self.signature.states, state, Step(algebra, self.signature.input_position)
-        )
+        laws = ask(self.model, part, algebra, self.signature.states, state, Step(algebra, self.signature))
         return in_order(self.model, part, laws, self.signature.variables(part))
 
 
@@ -109,13 +116,10 @@ def ask(
             raise ModelError(f"{part} reads x.{name}, but the states in initial are: {', '.join(values)}")
         return for_user(values[name])
 
+    calling = CALLING.set(algebra)
     try:
         with np.errstate(all="ignore"):
-            arguments = () if part == "initial" else (Named(find), step)
-            laws = getattr(model, part)(*arguments)
-        named = isinstance(laws, Mapping) and all(isinstance(name, str) and 0 < len(name) <= 200 for name in laws)
-        if not named or (not laws and part != "expectations"):
-            raise ModelError(f'{part} must return a dictionary by name, such as {{"x": ipf.Normal(0, 1)}}')
+            laws = call(model, part, Named(find), step, step._observed)
         bound = {name: as_distribution(algebra, law) for name, law in laws.items()}
         for name, law in bound.items():
             if len(law.dims) > 1:
@@ -135,7 +139,42 @@ def ask(
         if algebra.count is None:
             _refuse_reduced_list(fault, part)
         raise ModelError(f"{type(model).__name__}.{part} failed{location(fault)}: {_cause(fault)}") from fault
+    finally:
+        CALLING.reset(calling)
     return bound
+
+
+def method_of(model: Model, part: Part) -> Any:
+    return getattr(model, "observation" if part == "emission" else part)
+
+
+@functools.lru_cache(256)
+def _takes_step(initial: Callable[..., Any]) -> bool:
+    """One whose further arguments have defaults of their own is called without."""
+    parameters = list(inspect.signature(initial).parameters.values())[1:2]
+    return any(p.name == "step" or (p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD) for p in parameters)
+
+
+def call(model: Model, part: Part, x: Named, step: Any, observed: Callable[[str, Shape], Any]) -> dict[str, Any]:
+    """What a method returns, with each `Custom` weighed at its observation, or sampled."""
+    method = method_of(model, part)
+    laws = method(*[step] * _takes_step(getattr(method, "__func__", method))) if part == "initial" else method(x, step)
+    named = isinstance(laws, Mapping) and all(isinstance(name, str) and 0 < len(name) <= 200 for name in laws)
+    if not named or (not laws and part != "expectations"):
+        raise ModelError(f'{part} must return a dictionary by name, such as {{"x": ipf.Normal(0, 1)}}')
+    resolved = dict(laws)
+    for name, law in laws.items():
+        if isinstance(law, Custom):
+            if part not in ("observation", "emission"):
+                raise ModelError(
+                    f"{_named(model, part)} gives {name} a Custom, which only observation may; use step.draw"
+                )
+            resolved[name] = law.sampling() if part == "emission" else law.weighing(observed(name, law.dims))
+    return resolved
+
+
+class CannotSample(ModelError):
+    """A `Custom` has no `sample`."""
 
 
 class Refused(ModelError):
@@ -181,7 +220,7 @@ def in_order(
 
 
 def _named(model: Model, part: Part) -> str:
-    code = getattr(getattr(model, part), "__code__", None)
+    code = getattr(method_of(model, part), "__code__", None)
     return f"{part}, from {Path(code.co_filename).name} line {code.co_firstlineno}," if code else part
 
 

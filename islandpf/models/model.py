@@ -1,83 +1,19 @@
-"""`Model`, the class that users derive from, and the two arguments that its methods are given."""
+"""`Model`, the class that users derive from."""
 
 import inspect
 import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.algebra import Algebra
-from islandpf.compiler.values import INT, Value, read
 from islandpf.errors import InputError, unknown
-from islandpf.models.distributions import as_distribution
-
-INDEX, TIME, DT, INPUTS = range(4)
-"""Where a step's data lie in a program's `step_data`. The observation follows the control inputs."""
+from islandpf.models.step import Named as Named
+from islandpf.models.step import Step as Step
 
 Laws = Mapping[str, Any]
 """For each name, a distribution or a plain expression."""
-
-
-class Named:
-    """Values by name, as `x.level` or `x["level"]`."""
-
-    def __init__(self, find: Callable[[str], Any]) -> None:
-        self.__find = find
-
-    def __getitem__(self, name: str) -> Any:
-        return vars(self)[name] if name in vars(self) else self.__find(name)
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        setattr(self, name, value)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self.__find(name)
-
-
-def for_user(value: Value) -> Any:
-    """On the NumPy path, a scalar is handed over as a plain array with an entry for each particle."""
-    return value if value.algebra.count is None or value.dims else value.numbers()
-
-
-class Step:
-    """The row that is being filtered."""
-
-    def __init__(self, algebra: Algebra, input_position: Callable[[str], int]) -> None:
-        self._algebra = algebra
-        self.inputs = Named(lambda name: self._read(INPUTS + input_position(name)))
-        """The control columns."""
-
-    def _read(self, position: int) -> Any:
-        value = read(self._algebra, "given", position)
-        return value if self._algebra.count is None else np.asarray(value)[0]
-
-    @property
-    def index(self) -> Any:
-        """0 at the first row."""
-        return self._read(INDEX).typed(INT) if self._algebra.count is None else int(self._read(INDEX))
-
-    @property
-    def time(self) -> Any:
-        """The time column, or the index if there is none."""
-        return self._read(TIME)
-
-    @property
-    def dt(self) -> Any:
-        """The time since the previous row; 1 without a time column, and at the first row."""
-        return self._read(DT)
-
-    @property
-    def rng(self) -> np.random.Generator:
-        """A seeded generator for a simulator of your own. Using it puts the model on the NumPy path."""
-        return self._algebra.generator()
-
-    def draw(self, distribution: Any) -> Any:
-        """A sample, for noise that several components share or that enters non-linearly."""
-        return for_user(as_distribution(self._algebra, distribution).guarded().sample())
 
 
 @typing.dataclass_transform(kw_only_default=True)
@@ -121,7 +57,7 @@ class Model:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.parameters.items())})"
 
     def initial(self) -> Laws:
-        """The state that the first observation sees."""
+        """The state that the first observation sees, or the one at the start time. It may take `step` too."""
         raise NotImplementedError("define initial(self)")
 
     def transition(self, x: Named, step: Step) -> Laws:

@@ -7,11 +7,12 @@ from typing import Annotated, Literal
 import msgspec
 
 from islandpf.errors import ModelError
-from islandpf.models.model import INPUTS
+from islandpf.models.step import INPUTS
 
 MAX_COMPONENTS = 16384
 
-Part = Literal["initial", "transition", "observation", "expectations"]
+Part = Literal["initial", "transition", "observation", "expectations", "emission"]
+"""One of a model's methods. The last is `observation` again, with each `Custom` sampled in place of weighed."""
 PARTS: tuple[Part, ...] = ("initial", "transition", "observation", "expectations")
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=200)]
@@ -23,6 +24,10 @@ class Variable(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     name: Name
     dims: Annotated[tuple[Annotated[int, msgspec.Meta(ge=1, le=MAX_COMPONENTS)], ...], msgspec.Meta(max_length=1)] = ()
     angle: bool = False
+    ragged: bool = False
+    """Of an observation: whether a row may leave out its last components."""
+    lagged: bool = False
+    """Of an observation: whether its value at the row before is among the step's data."""
 
     @property
     def width(self) -> int:
@@ -72,12 +77,40 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
 
     def variables(self, part: Part) -> tuple[Variable, ...]:
         """Those that one of the model's methods gives the laws of."""
-        return {"observation": self.observed, "expectations": self.expectations}.get(part, self.states)
+        return {"observation": self.observed, "emission": self.observed, "expectations": self.expectations}.get(
+            part, self.states
+        )
 
     def input_position(self, name: str) -> int:
         if name not in self.inputs:
             raise ModelError(f"the model reads step.inputs.{name} only at some rows; read it at every row")
         return self.inputs.index(name)
+
+    def observed_position(self, name: str) -> int:
+        return self.observation_start + self._place(name, self.observed)[0]
+
+    def previous_position(self, name: str) -> tuple[int, tuple[int, ...]]:
+        """With the shape of what is there."""
+        start, dims = self._place(name, [variable for variable in self.observed if variable.lagged])
+        return INPUTS + len(self.inputs) + start, dims
+
+    def _place(self, name: str, variables: Sequence[Variable]) -> tuple[int, tuple[int, ...]]:
+        for variable, place in laid_out(variables):
+            if name == variable.name:
+                return place.start, variable.dims
+            if name in variable.components:
+                return place.start + variable.components.index(name), ()
+        raise ModelError(f"the model reads the observation {name} only at some rows, or observes no such thing")
+
+    @functools.cached_property
+    def lagged(self) -> list[int]:
+        """The components of the observation whose previous values follow the control inputs."""
+        return [i for variable, at in laid_out(self.observed) if variable.lagged for i in range(at.start, at.stop)]
+
+    @functools.cached_property
+    def row_width(self) -> int:
+        """Of a row as it arrives: the time, the control inputs and the observation."""
+        return 1 + len(self.inputs) + self.observed_width
 
     @functools.cached_property
     def state_width(self) -> int:
@@ -90,9 +123,32 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
     @functools.cached_property
     def observation_start(self) -> int:
         """Where the observation lies among a step's data."""
-        return INPUTS + len(self.inputs)
+        return INPUTS + len(self.inputs) + len(self.lagged)
 
     @functools.cached_property
     def step_width(self) -> int:
         """How many numbers a step has."""
         return self.observation_start + self.observed_width
+
+
+class Draft:
+    """The layout while a model is being found out. It notes what is asked for, and gives any place for now."""
+
+    def __init__(self, observed: Sequence[Variable] = (), guess: tuple[int, ...] = ()) -> None:
+        """`guess` is the shape of a previous observation that is not among those known."""
+        self.inputs: dict[str, int] = {}
+        self.previous: set[str] = set()
+        self.weighed: set[str] = set()
+        self._dims, self._guess = {variable.name: variable.dims for variable in observed}, guess
+        self._dims |= dict.fromkeys(components(observed), ())
+
+    def input_position(self, name: str) -> int:
+        return self.inputs.setdefault(name, len(self.inputs))
+
+    def observed_position(self, name: str) -> int:
+        self.weighed.add(name)
+        return 0
+
+    def previous_position(self, name: str) -> tuple[int, tuple[int, ...]]:
+        self.previous.add(name)
+        return 0, self._dims.get(name, self._guess)

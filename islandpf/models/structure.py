@@ -16,13 +16,15 @@ from islandpf.compiler.eager import Eager
 from islandpf.compiler.graph import Graph, pruned
 from islandpf.compiler.values import Value, joined, read
 from islandpf.models import distributions as laws
+from islandpf.models.custom import Weighed
 from islandpf.models.dynamics import Dynamics
+from islandpf.models.law import Distribution, Exactly
 from islandpf.models.signature import Part, laid_out, width_of
 
-_GAUSSIAN = (laws.Normal, laws.MvNormal, laws.Exactly)
+_GAUSSIAN = (laws.Normal, laws.MvNormal, Exactly)
 
 
-def unwrapped_sample(stated: Sequence[laws.Distribution]) -> Any:
+def unwrapped_sample(stated: Sequence[Distribution]) -> Any:
     """A draw in which angles are left on the real line, where means and covariances make sense."""
     plain = [laws.Normal(law.mean, law.sd) if isinstance(law, laws.WrappedNormal) else law for law in stated]
     return joined([law.guarded().sample() for law in plain])
@@ -72,7 +74,7 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
     stated = dynamics.stated_laws(part, algebra, None if part == "initial" else dynamics.state(algebra))
     own_noise = isinstance(algebra, Eager) and algebra.lent_generator
     draws = own_noise or any(algebra.drawn.values())
-    sample = unwrapped_sample(stated)
+    sample, opaque = unwrapped_sample(stated), any(isinstance(law, Weighed) for law in stated)
     counts = isinstance(algebra, Graph) and any(node.op in ("poisson", "binomial") for node in algebra.nodes)
     if isinstance(algebra, Graph):
         nodes = pruned(algebra.nodes, [sample.term])[0]
@@ -89,11 +91,11 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
     places = laid_out(dynamics.signature.variables(part))
     return Structure(
         normals=algebra.drawn["normal"],
-        gaussian=not (own_noise or algebra.drawn["uniform"]),
-        additive=additive,
-        linear=linear,
+        gaussian=not (opaque or own_noise or algebra.drawn["uniform"]),
+        additive=additive and not opaque,
+        linear=linear and not opaque,
         time_invariant=time_invariant,
-        density=not (draws or any(isinstance(law, laws.Exactly) for law in stated)),
+        density=not (draws or not all(law.has_density for law in stated)),
         continuous=not counts and not any(law.discrete for law in stated),
         wrapped=[
             i
@@ -101,7 +103,7 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
             if isinstance(law, laws.WrappedNormal)
             for i in range(at.start, at.stop)
         ],
-        independent=not (draws or any(isinstance(law, laws.MvNormal) for law in stated)),
+        independent=not (draws or any(law.joint for law in stated)),
     )
 
 

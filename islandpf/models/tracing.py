@@ -11,18 +11,23 @@ from islandpf.compiler.algebra import Algebra, Untraceable
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.values import Value, joined, read
 from islandpf.errors import InputError, ModelError
-from islandpf.models.blueprint import Argument, Blueprint, Law, Section, TracedDynamics
-from islandpf.models.distributions import Distribution, Exactly, WrappedNormal
+from islandpf.models.blueprint import Blueprint, Section, TracedDynamics
+from islandpf.models.custom import Weighed
+from islandpf.models.distributions import WrappedNormal
 from islandpf.models.dynamics import Dynamics, PythonDynamics, Refused, ask, in_order
-from islandpf.models.model import INPUTS, Model, Step
-from islandpf.models.signature import MAX_COMPONENTS, Part, Signature, Variable, components
+from islandpf.models.law import Distribution, Exactly
+from islandpf.models.model import Model, Step
+from islandpf.models.signature import MAX_COMPONENTS, PARTS, Draft, Part, Signature, Variable, components, listing
+from islandpf.models.step import INPUTS, Layout
 from islandpf.models.trials.quick import try_quickly
 
 TRIAL_SIZES = (5, 13), (211, 223)
 """Particles on which a model of the NumPy path is surveyed, and then tried. An array as long as the block is taken to
 be the particles', so a model that fails on the first pair gets the second, which are unlikely lengths of a vector."""
 
-_Parts = list[list[Distribution]]
+_WIDEST_GUESS = 32
+
+_Begin = Callable[[list[Distribution]], tuple[Algebra, Value | None]]
 
 
 def trace(model: Model) -> tuple[Dynamics, str | None]:
@@ -59,8 +64,9 @@ def record(model: Model) -> Blueprint:
         recorder, width = graph.Graph(), sum(int(np.prod(law.dims)) for law in start)
         return recorder, read(recorder, "state", 0, (width,)) if start else None
 
-    signature, parts = _call_methods(model, begin)
-    return Blueprint(signature, *(_section(laws) for laws in parts))
+    signature, parts = _survey(model, begin)
+    sections: dict[str, Any] = {part: Section.of(laws) for part, laws in parts.items()}
+    return Blueprint(signature, **sections)
 
 
 def _on_numpy_path(model: Model) -> tuple[PythonDynamics, list[str]]:
@@ -81,37 +87,62 @@ def _on_particles(model: Model, surveyed: int, tried: int) -> tuple[PythonDynami
         arrays = Eager(state, step_data)
         return arrays, read(arrays, "state", 0, (len(state),))
 
-    dynamics = PythonDynamics(model, _call_methods(model, begin)[0])
+    dynamics = PythonDynamics(model, _survey(model, begin)[0])
     return dynamics, try_quickly(model, dynamics, tried)
 
 
-def _call_methods(
-    model: Model, begin: Callable[[list[Distribution]], tuple[Algebra, Value | None]]
-) -> tuple[Signature, _Parts]:
-    """Call each method in a fresh algebra, which `begin` makes from the initial laws."""
-    inputs: dict[str, int] = {}
+def _survey(model: Model, begin: _Begin) -> tuple[Signature, dict[Part, list[Distribution]]]:
+    """Call the methods once to learn the layout of the step's data and, if they depend on that, once more with it.
 
-    def call(part: Part, start: list[Distribution], states: tuple[Variable, ...]) -> dict[str, Distribution]:
-        algebra, state = begin(start)
-        return ask(
-            model, part, algebra, states, state, Step(algebra, lambda name: inputs.setdefault(name, len(inputs)))
+    The shape of a previous observation is not known until the model has run, so the likely ones are tried in turn.
+    """
+    failures = []
+    for guess in ((), *((width,) for width in range(1, _WIDEST_GUESS + 1))):
+        draft = Draft(guess=guess)
+        try:
+            parts = _call_methods(model, begin, draft)
+            break
+        except (ModelError, Untraceable) as failure:
+            failures.append(failure)
+            if not draft.previous or guess == (_WIDEST_GUESS,):
+                raise failures[0] from failures[0].__cause__
+    observed = tuple(
+        msgspec.structs.replace(
+            variable,
+            ragged=variable.name in draft.weighed and bool(variable.dims),
+            lagged=not draft.previous.isdisjoint([variable.name, *variable.components]),
         )
+        for variable in _variables(parts["observation"])
+    )
+    if strangers := draft.previous - {*parts["observation"], *components(observed)}:
+        raise ModelError(f"the model reads step.previous.{min(strangers)}, but observes {listing(observed)}")
+    states = _variables(parts["initial"], parts["transition"])
+    extra = _variables(parts["expectations"])
+    signature = Signature(states, observed, tuple(draft.inputs), extra, _blocks(model, components(states)))
+    if draft.previous or draft.weighed:
+        parts = _call_methods(model, begin, signature)
+    return signature, {part: in_order(model, part, laws, signature.variables(part)) for part, laws in parts.items()}
 
-    initial = call("initial", [], ())
-    start, states = list(initial.values()), _variables(initial)
-    transition = call("transition", start, states)
-    moves = in_order(model, "transition", transition, states)
-    observation = call("observation", start, states)
-    for name, law in observation.items():
+
+def _call_methods(model: Model, begin: _Begin, layout: Layout) -> dict[Part, dict[str, Distribution]]:
+    """Each in a fresh algebra, which `begin` makes from the initial laws."""
+
+    def call(part: Part, initial: dict[str, Distribution]) -> dict[str, Distribution]:
+        algebra, state = begin(list(initial.values()))
+        return ask(model, part, algebra, _variables(initial), state, Step(algebra, layout))
+
+    initial = call("initial", {})
+    parts: dict[Part, dict[str, Distribution]] = {"initial": initial}
+    parts |= {part: call(part, initial) for part in PARTS[1:]}
+    for name, law in parts["observation"].items():
         if isinstance(law, Exactly):
             raise ModelError(f"observation must give {name} a distribution, such as ipf.Normal(value, sd)")
-    extra = call("expectations", start, states)
-    _variables(initial | extra)
-    if clash := initial.keys() & extra.keys():
+    if any(isinstance(law, Weighed) for law in parts["observation"].values()):
+        parts["emission"] = call("emission", initial)
+    _variables(initial | parts["expectations"])
+    if clash := initial.keys() & parts["expectations"].keys():
         raise ModelError(f"{min(clash)} is both a state and an expectation; give the expectation another name")
-    variables = _variables(initial, transition), _variables(observation)
-    signature = Signature(*variables, tuple(inputs), _variables(extra), _blocks(model, components(states)))
-    return signature, [start, moves, list(observation.values()), list(extra.values())]
+    return parts
 
 
 def _variables(laws: Mapping[str, Distribution], later: Mapping[str, Any] | None = None) -> tuple[Variable, ...]:
@@ -137,17 +168,3 @@ def _blocks(model: Model, names: list[str]) -> tuple[int, ...]:
     if members and [place for place, _ in members] != list(range(len(names))):
         raise ModelError("blocks must return lists that hold each state component once, by its name or its position")
     return tuple(number for _, number in members)
-
-
-def _section(laws: list[Distribution]) -> Section:
-    if not laws:
-        return Section((), ())
-    values = [value for law in laws for value in law.arguments.values()]
-    nodes, moved = graph.pruned(values[0].algebra.nodes, (value.term for value in values))
-    return Section(
-        nodes,
-        tuple(
-            Law(type(law).__name__, tuple(Argument(moved[v.term], v.dims) for v in law.arguments.values()))
-            for law in laws
-        ),
-    )

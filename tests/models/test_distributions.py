@@ -9,6 +9,22 @@ from islandpf.compiler.values import lift, read
 from islandpf.models.program import ModelProgram
 from islandpf.models.tracing import trace
 
+
+class MixedCounts:
+    def __init__(self, chance, first, second):
+        self.mix = lambda name, y: chance * getattr(first, name)(y) + (1 - chance) * getattr(second, name)(y)
+        self.rvs, self.cdf = second.rvs, lambda y: self.mix("cdf", y)
+
+    @np.errstate(divide="ignore")
+    def logpmf(self, y):
+        return np.log(self.mix("pmf", y))
+
+
+class Mixed(MixedCounts):
+    def logpdf(self, y):
+        return np.log(self.mix("pdf", y))
+
+
 COUNT = 100_000
 LAWS = [
     (ipf.Normal(1, 2), stats.norm(1, 2)),
@@ -25,6 +41,19 @@ LAWS = [
     (ipf.Binomial(9, 0.3), stats.binom(9, 0.3)),
     (ipf.Binomial(4000, 0.9), stats.binom(4000, 0.9)),
     (ipf.Categorical([2, 0, 5, 3]), stats.rv_discrete(values=([0, 2, 3], [0.2, 0.5, 0.3]))),
+    (ipf.Bernoulli(0.3), stats.bernoulli(0.3)),
+    (ipf.NegativeBinomial(6, 0.7), stats.nbinom(0.7, 0.7 / 6.7)),
+    (ipf.NegativeBinomial(900, 10), stats.nbinom(10, 10 / 910)),
+    (ipf.NegativeBinomial(5, np.inf), stats.poisson(5)),
+    (ipf.Exponential(3), stats.expon(0, 3)),
+    (ipf.Beta(0.5, 3), stats.beta(0.5, 3)),
+    (ipf.Beta(400, 90), stats.beta(400, 90)),
+    (ipf.TruncatedNormal(1, 2, 0, 5), stats.truncnorm(-0.5, 2, 1, 2)),
+    (ipf.TruncatedNormal(1, 2, low=-1), stats.truncnorm(-1, np.inf, 1, 2)),
+    (ipf.TruncatedNormal(0, 1, 45, np.inf), stats.truncnorm(45, np.inf)),
+    (ipf.TruncatedNormal(0, 1, -9, -8.9), stats.truncnorm(-9, -8.9)),
+    (ipf.Mixture([1, 3], [ipf.Normal(0, 1), ipf.Laplace(4, 1)]), Mixed(0.25, stats.norm(), stats.laplace(4))),
+    (ipf.Mixture([0.3, 0.7], [0, ipf.Poisson(4)]), MixedCounts(0.3, stats.poisson(0), stats.poisson(4))),
 ]
 HOST = trace(ipf.load_model("local-level"))[0]
 
@@ -50,6 +79,46 @@ def test_samples_and_densities_are_scipys(law, peer):
     assert densities[-1] == 0
     spread = 0 if continuous else (peer.cdf(samples) - peer.cdf(samples - 1)) * np.random.default_rng(2).random(COUNT)
     assert stats.kstest(peer.cdf(samples) - spread, "uniform").pvalue > 1e-3 / len(LAWS)
+
+
+@pytest.mark.parametrize(("law", "peer"), LAWS, ids=[repr(law) for law, _ in LAWS])
+def test_log_density_and_cdf_take_plain_numbers(law, peer):
+    points = np.r_[peer.rvs(size=50, random_state=1), -2.0, 0.0, 0.5]
+    right = (peer.logpdf if hasattr(peer, "logpdf") else peer.logpmf)(points)
+    np.testing.assert_allclose(law.log_density(points), right, atol=1e-8)
+    assert law.log_density(points[0]) == pytest.approx(right[0])
+    open_forms = (ipf.StudentT, ipf.Gamma, ipf.Poisson, ipf.Binomial, ipf.NegativeBinomial, ipf.Beta)
+    if any(isinstance(one, open_forms) for one in getattr(law, "distributions", [law])):
+        with pytest.raises(ipf.ModelError, match="no cdf in closed form"):
+            law.cdf(1.0)
+    else:
+        np.testing.assert_allclose(law.cdf(points), peer.cdf(points), atol=1e-12)
+
+
+LEAVING = 1 - np.exp(-0.25 * 4)
+
+
+@pytest.mark.parametrize(
+    ("law", "chances"),
+    [
+        (ipf.Multinomial(50, [2, 0, 5, 3]), [0.2, 0, 0.5, 0.3]),
+        (ipf.EulerMultinomial(50, [1, 0, 2.5, 0.5], 0.25), LEAVING * np.array([1, 0, 2.5, 0.5]) / 4),
+    ],
+    ids=["Multinomial", "EulerMultinomial"],
+)
+def test_counts_by_class_are_multinomial(law, chances):
+    whole, seen = np.r_[chances, max(1 - np.sum(chances), 0)], np.array([[10.0, 0, 25, 15], [9, 0, np.nan, 4]]).T
+
+    def recipe(dynamics, algebra):
+        bound = law.bound(algebra).guarded()
+        return [bound.sample(), bound.log_likelihood(read(algebra, "state", 0, (4,)))]
+
+    *samples, density = on_both_paths(recipe, np.tile(seen, COUNT // 2), 5)
+    assert density[0] == pytest.approx(stats.multinomial.logpmf([10, 0, 25, 15, 0], 50, whole))
+    rest = 1 - chances[0] - chances[3]
+    assert density[1] == pytest.approx(stats.multinomial.logpmf([9, 4, 37], 50, [chances[0], chances[3], rest]))
+    assert np.mean(samples, axis=1) == pytest.approx(50 * whole[:4], abs=5 * np.sqrt(12.5 / COUNT))
+    assert np.cov(samples) == pytest.approx(stats.multinomial.cov(50, whole)[:4, :4], abs=5 * 12.5 * np.sqrt(2 / COUNT))
 
 
 @pytest.mark.parametrize("sd", [0.05, 1.49, 1.51, 6.0])

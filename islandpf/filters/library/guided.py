@@ -22,7 +22,7 @@ from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import ADVANCE, Round, Summary
 from islandpf.kernels import random
-from islandpf.models.model import DT
+from islandpf.models.step import DT
 from islandpf.models.structure import structure_of
 
 

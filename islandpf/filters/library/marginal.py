@@ -30,8 +30,8 @@ from islandpf.filters.orders import EVERYWHERE, NOTHING, Order, Parcels, Report,
 from islandpf.filters.rounds import ADVANCE, NO_STEP_DATA, SETTLE, Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import pairs, planning, random, resampling
-from islandpf.models.model import DT
 from islandpf.models.signature import Signature
+from islandpf.models.step import DT
 
 MAX_PARTICLES = 1_000_000
 

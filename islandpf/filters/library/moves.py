@@ -15,7 +15,7 @@ from islandpf.arrays import Floats, Ints
 from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.kernels import random
 from islandpf.models.functions import wrap
-from islandpf.models.model import INDEX
+from islandpf.models.step import INDEX
 from islandpf.models.structure import dependencies, structure_of
 
 

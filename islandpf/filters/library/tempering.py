@@ -25,9 +25,9 @@ from islandpf.filters.rounds import Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import random, weights
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.model import DT
 from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Signature
+from islandpf.models.step import DT
 
 MAX_STAGES = 200
 

@@ -13,10 +13,11 @@ from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.graph import Graph, replay
 from islandpf.compiler.values import Value, lift, read
-from islandpf.models.distributions import Distribution, as_distribution
-from islandpf.models.dynamics import ask, in_order
-from islandpf.models.model import DT, INDEX, INPUTS, TIME, Model, Named, Step, for_user
+from islandpf.models.dynamics import ask, call, in_order
+from islandpf.models.law import Distribution, as_distribution, for_user
+from islandpf.models.model import Model, Named, Step
 from islandpf.models.signature import Part, Signature, laid_out
+from islandpf.models.step import DT, INDEX, INPUTS, TIME
 from islandpf.models.trials.draws import Draw, Draws
 
 Outcome = dict[str, Any]
@@ -52,7 +53,7 @@ class Trial:
 
 class _WatchedStep(Step):
     def __init__(self, algebra: Algebra, signature: Signature, draws: Draws) -> None:
-        super().__init__(algebra, signature.input_position)
+        super().__init__(algebra, signature)
         self._draws = draws
 
     @functools.cached_property
@@ -118,6 +119,14 @@ def plain_call(trial: Trial, particles: Any, earlier: Sequence[Draw]) -> Outcome
         v.name: columns[place].copy() if v.dims else columns[place.start] for v, place in laid_out(signature.states)
     }
 
+    def at(position: int, dims: tuple[int, ...] = ()) -> Any:
+        return step_data[position : position + dims[0]].copy() if dims else step_data[position]
+
+    def control(name: str, size: int | None = None) -> Any:
+        if size is None:
+            return at(INPUTS + signature.input_position(name))
+        return np.array([control(f"{name}_{i}") for i in range(size)])
+
     def draw(law: Any) -> Any:
         return draws.take(list(law.arguments.values()) if isinstance(law, Distribution) else [law], lambda: None)
 
@@ -125,12 +134,20 @@ def plain_call(trial: Trial, particles: Any, earlier: Sequence[Draw]) -> Outcome
         index=int(step_data[INDEX]),
         time=step_data[TIME],
         dt=step_data[DT],
-        inputs=Named(dict(zip(signature.inputs, step_data[INPUTS:], strict=False)).__getitem__),
+        input=control,
+        inputs=Named(control),
+        previous=Named(lambda name: at(*signature.previous_position(name))),
         draw=draw,
         rng=draws.generator(np.random.default_rng(0)),
     )
     with np.errstate(all="ignore"):
-        laws = getattr(trial.model, trial.part)(Named(state.__getitem__), step)
+        laws = call(
+            trial.model,
+            trial.part,
+            Named(state.__getitem__),
+            step,
+            lambda name, dims: at(signature.observed_position(name), dims),
+        )
     if len(draws.made) != len(earlier):
         raise ValueError("it makes other draws for one particle than for many")
     return _outcome(laws, draws, lambda thing: np.array(thing, float))

@@ -12,8 +12,9 @@ from islandpf.errors import ModelError
 from islandpf.kernels import random
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.library import BUILT_IN
-from islandpf.models.model import DT, TIME, Model
+from islandpf.models.model import Model
 from islandpf.models.signature import PARTS
+from islandpf.models.step import DT, TIME
 from islandpf.models.trials import blame
 from islandpf.models.trials.calls import BlockCall, Trial
 from islandpf.models.trials.verdict import Verdict

@@ -9,6 +9,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError
+from islandpf.models.dynamics import method_of
 from islandpf.models.trials import blame
 from islandpf.models.trials.calls import BlockCall, Outcome, Trial, draw_name, plain_call
 
@@ -173,7 +174,7 @@ class Verdict:
 
     def _where(self, particle: int, other_call: Callable[[int], Any]) -> str:
         trial, count = self._trial, self.block.arrays.count
-        method = getattr(trial.model, trial.part)
+        method = method_of(trial.model, trial.part)
         block, ours = blame.watched(lambda: BlockCall(trial, self._traced), method)
         outcome, theirs = blame.watched(lambda: other_call(particle), method)
 
