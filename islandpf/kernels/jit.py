@@ -18,6 +18,7 @@ import llvmlite.binding
 import numba
 import platformdirs
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -80,10 +81,19 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(forceinline=True, **OPTIONS)(function))
 
 
-def c_function(function: Callable[[int, int, int, int, int], int]) -> Any:
-    """Compile, now, a function that is to be called by its `address`: see `bits.call_address`."""
-    with our_cache():
-        return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
+def c_function(function: Callable[[int, int, int, int, int], int], interleave: int = 4) -> Any:
+    """Compile, now, a function that is to be called by its `address`: see `bits.call_address`.
+
+    A polynomial is one long chain of operations, so its loop waits for each unless several vectors go through together.
+    LLVM never chooses that for a long loop. It can be told to only for the whole process, so meanwhile nobody else
+    compiles.
+    """
+    with global_compiler_lock, our_cache():
+        llvmlite.binding.set_option("", f"-force-vector-interleave={interleave}")
+        try:
+            return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
+        finally:
+            llvmlite.binding.set_option("", "-force-vector-interleave=0")
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

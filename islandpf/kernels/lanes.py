@@ -132,18 +132,16 @@ def store_to(builder: Any, pointer: Any, start: Any, vector: Any) -> Any:
     return WORD(0)
 
 
-def _negative(builder: Any, vector: Any) -> Any:
-    return builder.fcmp_ordered("<", vector, _repeat(builder, DOUBLE(0.0)))
-
-
-@instruction(types.boolean, _lanes)
-def any_negative(builder: Any, vector: Any) -> Any:
-    return builder.icmp_unsigned(
-        "!=", builder.bitcast(_negative(builder, vector), ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
-    )
+@instruction(types.boolean, _lanes, _lanes)
+def any_negative(builder: Any, a: Any, b: Any) -> Any:
+    """Among the lanes of both."""
+    negative = builder.or_(*(builder.fcmp_ordered("<", one, _repeat(builder, DOUBLE(0.0))) for one in (a, b)))
+    return builder.icmp_unsigned("!=", builder.bitcast(negative, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
 
 
 @instruction(_lanes, _lanes, _lanes)
-def plus_one_if_negative(builder: Any, counts: Any, vector: Any) -> Any:
-    ones, zeros = (_repeat(builder, DOUBLE(number)) for number in (1.0, 0.0))
-    return builder.fadd(counts, builder.select(_negative(builder, vector), ones, zeros))
+def add_sign_bit(builder: Any, counts: Any, vector: Any) -> Any:
+    """To the counts' own bits. For counts from 2^52 up, that adds 1 where the vector is negative."""
+    words = ir.VectorType(WORD, WIDTH)
+    signs = builder.lshr(builder.bitcast(vector, words), ir.Constant(words, [63] * WIDTH))
+    return builder.bitcast(builder.add(builder.bitcast(counts, words), signs), _VECTOR)

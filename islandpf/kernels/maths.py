@@ -46,6 +46,7 @@ _SIN, _ROUGH_SIN = (
 _COS, _ROUGH_COS = (
     _economised([(-1) ** k / math.factorial(2 * k) for k in range(10)], 0, 0.617, terms) for terms in (8, 6)
 )
+_SIN_PI = _economised([(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(12)], 0, 0.25, 7)
 _EXPM1 = _economised([1 / math.factorial(k + 1) for k in range(18)], -0.7, 0.7, 14)
 _ATAN = _economised([(-1) ** k / (2 * k + 1) for k in range(24)], 0, 0.1716, 12)
 _EXP2 = _economised([_LN2**k / math.factorial(k) for k in range(12)], -0.5, 0.5, 6)
@@ -64,6 +65,15 @@ def exp(x: float) -> float:
     return float(
         polynomial(fma(k, -_LN2_REST, fma(k, -_LN2, x)), _EXP) * as_float(half << 52) * as_float((power - half) << 52)
     )
+
+
+@inline
+def exp_of_moderate(x: float) -> float:
+    """e^x for |x| <= 700."""
+    rounded = fma(x, 1 / _LN2, _ROUNDER)
+    k = rounded - _ROUNDER
+    bits = as_bits(polynomial(fma(k, -_LN2_REST, fma(k, -_LN2, x)), _EXP))
+    return float(as_float(wrapping_add(bits, as_bits(rounded) << 52)))
 
 
 @inline
@@ -106,6 +116,13 @@ def log_of_draw(x: float) -> float:
 
 
 @inline
+def log1p_of_moderate(x: float) -> float:
+    """log(1 + x), for a finite x that is above -1."""
+    u = 1.0 + x
+    return float(fma(x - (u - 1.0), choose(x < 1.0, 2.0 - u, 0.0), _log_of_normal(u, 0.0, _ATANH)))
+
+
+@inline
 def log(x: float) -> float:
     """The natural logarithm."""
     tiny = x < 2.0**-1022
@@ -116,9 +133,9 @@ def log(x: float) -> float:
 
 @inline
 def log1p(x: float) -> float:
-    """log(1 + x), corrected for the rounding of the sum."""
+    """log(1 + x), corrected for the rounding of the sum. That matters only near 1, where 2 - u will do for 1 / u."""
     u = 1.0 + x
-    return float(log(u) + choose((u > 0.0) & (u < math.inf), (x - (u - 1.0)) / u, 0.0))
+    return float(log(u) + choose(abs(x) < 1.0, (x - (u - 1.0)) * (2.0 - u), 0.0))
 
 
 @inline
@@ -137,6 +154,12 @@ def _rotate(r: float, quarters: int) -> tuple[float, float]:
 def sin_cos_of_draw(r: float) -> tuple[float, float]:
     """Within 10^-11, for |r| <= pi / 4."""
     return r * polynomial(r * r, _ROUGH_SIN), polynomial(r * r, _ROUGH_COS)
+
+
+@inline
+def sin_of_half_turn(x: float) -> float:
+    """sin(pi x) within 10^-11, for |x| <= 1/2."""
+    return x * polynomial(x * x, _SIN_PI)
 
 
 @inline

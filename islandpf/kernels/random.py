@@ -15,6 +15,7 @@ from islandpf.kernels.bits import (
     as_bits,
     as_float,
     fma,
+    matrix_at,
     shift_down,
     stack_doubles,
     wrapping_add,
@@ -50,13 +51,19 @@ def key_of(seed: int, island: int, step: int, purpose: int) -> int:
 
 
 @inline
+def key_of_turn(key: int, loop: int, turn: int) -> int:
+    """The key of the draws in one turn of one of a program's loops."""
+    return derive(derive(key, -2 - loop), turn)
+
+
+@inline
 def uniform(key: int, counter: int) -> float:
     """A draw from the 2^52 midpoints of (0, 1): never 0 or 1, so its logarithm is finite."""
     return float(as_float(shift_down(derive(key, counter), 12) | _ONE_BITS) - (1.0 - 2.0**-53))
 
 
 @inline
-def box_muller(log_draw: float, bits: int) -> tuple[float, float]:
+def _box_muller(log_draw: float, bits: int) -> tuple[float, float]:
     """The high bits give an angle within the first quadrant, and the two lowest give the signs.
 
     At pi/4 + r, the cosine and sine are (cos r -+ sin r) / sqrt 2, which needs no range reduction.
@@ -79,7 +86,13 @@ def _fill_normals(out: Floats, key: int, first: int) -> None:
         for pair in range(pairs):
             radii[pair] = maths.log_of_draw(radii[pair])
         for pair in range(pairs):
-            some[2 * pair], some[2 * pair + 1] = box_muller(radii[pair], as_bits(turns[pair]))
+            some[2 * pair], some[2 * pair + 1] = _box_muller(radii[pair], as_bits(turns[pair]))
+
+
+@helper
+def _fill_uniforms(out: Floats, key: int, first: int) -> None:
+    for i in range(len(out)):
+        out[i] = uniform(key, first + i)
 
 
 @helper
@@ -88,9 +101,7 @@ def fill_noise(normals: Floats, uniforms: Floats, count: int, key: int, first: i
     for row in range(len(normals)):
         _fill_normals(normals[row][:count], derive(key, 2 * (skip + row)), first)
     for row in range(len(uniforms)):
-        stream, out = derive(key, 2 * (skip + row) + 1), uniforms[row]
-        for i in range(count):
-            out[i] = uniform(stream, first + i)
+        _fill_uniforms(uniforms[row][:count], derive(key, 2 * (skip + row) + 1), first)
 
 
 @kernel
@@ -103,6 +114,23 @@ def noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, s
 def stream_key(seed: int, island: int, step: int, purpose: int) -> int:
     """`key_of`, for Python."""
     return key_of(seed, island, step, purpose)
+
+
+@kernel
+def turn_key(key: int, loop: int, turn: int) -> int:
+    """`key_of_turn`, for Python."""
+    return key_of_turn(key, loop, turn)
+
+
+def normal_row(out: int, key: int, row: int, first: int, count: int) -> int:
+    """One row of `fill_noise` at an address, for the loops of generated code."""
+    _fill_normals(matrix_at(out, 1, count)[0], derive(key, 2 * row), first)
+    return 0
+
+
+def uniform_row(out: int, key: int, row: int, first: int, count: int) -> int:
+    _fill_uniforms(matrix_at(out, 1, count)[0], derive(key, 2 * row + 1), first)
+    return 0
 
 
 def normals(key: int, rows: int, count: int) -> Floats:

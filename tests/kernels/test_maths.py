@@ -54,6 +54,7 @@ def test_an_angle_without_a_phase_gives_nan():
 def test_the_functions_for_draws_keep_their_bounds():
     u = np.r_[rng.random(10**5), 2.0**-53, 1 - 2.0**-53]
     np.testing.assert_allclose(mapped(maths.log_of_draw)(u), np.log(u), rtol=1e-10)
+    np.testing.assert_allclose(mapped(maths.sin_of_half_turn)(u - 0.5), np.sin(np.pi * (u - 0.5)), rtol=1e-11)
     exact = np.where(u < 0.5, -1, 1) / np.tan(np.pi * np.minimum(u, 1 - u))
     np.testing.assert_allclose(mapped(maths.cauchy)(u), exact, rtol=1e-10, atol=1e-14)
 

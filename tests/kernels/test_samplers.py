@@ -13,7 +13,7 @@ LAWS = [
     *(("binomial", (n, mean / n), stats.binom(int(n), mean / n)) for mean in MEANS for n in (np.ceil(2 * mean), 2e12)),
     *(
         ("binomial", (n, p), stats.binom(n, p))
-        for n, p in [(1, 0.5), (7, 0.99), (59, 0.501), (61, 0.501), (10**6, 0.9)]
+        for n, p in [(1, 0.5), (7, 0.99), (79, 0.501), (81, 0.501), (10**6, 0.9)]
     ),
     *(("gamma", (shape,), stats.gamma(shape)) for shape in (0.1, np.nextafter(1, 0), 1, 2.5, 100, 1e6, 1e14)),
 ]
@@ -37,7 +37,7 @@ def test_draws_pass_a_chi_square_test_against_scipy(name, arguments, law, count)
     assert stats.chisquare(counts, count * np.diff(below, prepend=0, append=1)).pvalue > 0.01 / len(LAWS)
 
 
-@pytest.mark.parametrize("mean", [*np.linspace(EDGE, 60, 41), 100.3, 1e3, 1e5])
+@pytest.mark.parametrize("mean", [*np.linspace(EDGE, 2 * EDGE, 11), 100.3, 1e3, 1e5])
 def test_the_hat_lies_above_the_law_and_the_squeeze_below(mean):
     """No number of draws would show a breach of a thousandth, so this goes through the papers' inequalities."""
     u = np.linspace(-0.4999, 0.4999, 100_001)
@@ -63,7 +63,7 @@ def test_a_draw_does_not_depend_on_its_neighbours(name, count, seed):
     operands, order = [*operands, random.uniforms(seed, 1, count)[0]], rng.permutation(count)[: count // 2 + 1]
     whole = samplers.sample(name, *operands)
     np.testing.assert_array_equal(samplers.sample(name, *(row[order] for row in operands)), whole[order])
-    sound = (first > -(name != "gamma")) & (first < np.inf) & ((operands[1] <= 1) | (name != "binomial"))
+    sound = (first >= 0) & (first < np.inf) & ((operands[1] <= 1) | (name != "binomial"))
     np.testing.assert_array_equal(whole >= 0, sound)
     if name == "binomial":
         certain = sound & np.isin(operands[1], (0, 1))
