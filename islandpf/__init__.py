@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from islandpf.models.count_distributions import *  # noqa: F403
     from islandpf.models.custom import Custom as Custom
     from islandpf.models.distributions import *  # noqa: F403
+    from islandpf.models.ensemble import Ensemble as Ensemble
+    from islandpf.models.functions import interpolate as interpolate
     from islandpf.models.functions import lookup as lookup
     from islandpf.models.functions import wrap as wrap
     from islandpf.models.loading import load_model as load_model
@@ -53,7 +55,8 @@ _MODULES = {
     "models.count_distributions": "Bernoulli EulerMultinomial Multinomial NegativeBinomial",
     "models.custom": "Custom",
     "models.mixture": "Mixture",
-    "models.functions": "lookup wrap",
+    "models.ensemble": "Ensemble",
+    "models.functions": "interpolate lookup wrap",
     "models.loading": "load_model",
     "models.model": "Model",
 }

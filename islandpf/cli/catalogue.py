@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from islandpf.cli.flags import values
-from islandpf.cli.shared_options import WhereOptions
+from islandpf.cli.shared_options import StartTime, WhereOptions
 
 
 def models() -> None:
@@ -85,10 +85,12 @@ def check(
     model: Annotated[str, Argument(help="FILE.py:Class, or a built-in model.")],
     param: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A parameter; may be repeated.")] = None,
     inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="By default, 1.")] = None,
+    start_time: StartTime = None,
 ) -> None:
     """Try a model: its names and shapes, its densities, its compiled code, and the methods that apply."""
     from islandpf.client.checking import check_model
     from islandpf.models.loading import load_model
 
-    for topic, finding in check_model(load_model(model, values(param, "--param")), values(inputs, "--input")):
+    loaded = load_model(model, values(param, "--param"))
+    for topic, finding in check_model(loaded, values(inputs, "--input"), start_time):
         _paragraph(topic, finding)

@@ -15,6 +15,7 @@ from islandpf.cli.shared_options import (
     OutputOptions,
     ReadingOptions,
     Seed,
+    StartTime,
     Threads,
     Workers,
 )
@@ -78,16 +79,18 @@ def simulate(
     seed: Seed = None,
     inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="A control input.")] = None,
     out: Out = None,
+    start_time: StartTime = None,
 ) -> None:
     """Draw observations, and the true states behind them, from a model."""
     import logging
 
     from islandpf.cli import display
     from islandpf.client.series import Simulation
+    from islandpf.tables.numbers import show
 
-    drawn = Simulation(which.load(), steps, seed, values(inputs, "--input"))
+    drawn = Simulation(which.load(), steps, seed, values(inputs, "--input"), start_time=start_time)
     if seed is None:
         logging.getLogger("islandpf").info("seed %d", drawn.seed)
     with display.rows_to(out, None, drawn.columns) as writer:
         for row in drawn:
-            writer.write([str(int(row[0]))], row[None, 1:])
+            writer.write([show(float(row[0]))], row[None, 1:])

@@ -41,8 +41,8 @@ def _spelling(name: str, setting: Setting) -> tuple[inspect.Parameter, Callable[
     elif typing.get_origin(kind) is not None:
         item = str if typing.get_args(kind)[0] is str else value_of
         kind, default, read = str, None, lambda text: [item(part.strip()) for part in text.split(",")]
-    elif kind is int and default is None:
-        kind, read = str, value_of  # So that 1e6 will do.
+    elif kind in (int, float) and default is None:
+        kind, read = str, value_of  # So that 1e6 will do for a count, and a date for a time.
     option = Option(flag, metavar=setting.metavar or None, help=setting.help)
     return inspect.Parameter(name, _ONLY, default=default, annotation=Annotated[kind | None, option]), read
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Data = Annotated[str, Argument(help="A file of observations, or - for a live stream on standard input.")]
 KeyFile = Annotated[Path | None, Option(metavar="FILE", envvar="ISLANDPF_KEY", help="The cluster's key.")]
 Seed = Annotated[int | None, Option(metavar="S", help=declared(Settings)["seed"].help)]
+StartTime = Annotated[float | None, Option(metavar="T", help=declared(Settings)["start_time"].help)]
 Threads = Annotated[int | None, Option(metavar="N", help="Threads in each process. [default: the cores]")]
 Workers = Annotated[int | None, Option(metavar="N", help="Use this many local worker processes.")]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Where rows go, in place of standard output.")]

@@ -42,7 +42,7 @@ def check_run(data: str, output: OutputOptions, settings: dict[str, Any]) -> Non
     check_outputs(data, *output.files, plot=output.plot)
     if output.smoothed and not settings["lag"]:
         raise InputError("--smoothed needs a lag; give one with --lag")
-    configure(**settings)
+    configure(**settings | {"start_time": None})  # That may be a date, which needs the unit of time.
 
 
 def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:

@@ -12,6 +12,7 @@ from islandpf.errors import ModelError, at_row
 from islandpf.filters import recipes
 from islandpf.filters.model_functions import ModelFunctions, state_part
 from islandpf.filters.registry import applicable
+from islandpf.kernels import random
 from islandpf.models import simulation
 from islandpf.models.dynamics import CannotSample, Dynamics
 from islandpf.models.model import Model
@@ -24,7 +25,7 @@ _PATHS, _STEPS = 211, 20
 _COMPARED, _SECONDS = 10, 0.2  # For each row and part.
 
 
-def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def check_model(model: Model, inputs: Mapping[str, Any], start_time: float | None = None) -> Iterator[tuple[str, str]]:
     """Topics and findings, as they are made. A fault is raised as the error that it would cause."""
     yield "model", repr(model)
     dynamics, untraceable = trace(model)
@@ -38,9 +39,10 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
     slow = f"NumPy, because {untraceable}. It is slower, and each worker needs the file with --models"
     yield "path", "compiled" if untraceable is None else slow
 
-    step_table = list(Simulation(model, _STEPS, 0, dict.fromkeys(signature.inputs, 1.0) | dict(inputs)).step_table())
+    inputs = dict.fromkeys(signature.inputs, 1.0) | dict(inputs)
+    step_table = list(Simulation(model, _STEPS, 0, inputs, start_time=start_time).step_table())
     try:
-        states = _simulated(dynamics, step_table)
+        states = _simulated(dynamics, step_table, start_time)
         yield "simulation", f"{_PATHS} paths of {_STEPS} rows have finite states and densities"
     except CannotSample as error:
         states = _unobserved(dynamics, step_table)
@@ -57,10 +59,11 @@ def check_model(model: Model, inputs: Mapping[str, Any]) -> Iterator[tuple[str, 
         yield "but not", f"{', '.join(names)}, for want of {lack}"
 
 
-def _simulated(dynamics: Dynamics, step_table: list[Floats]) -> list[Floats]:
+def _simulated(dynamics: Dynamics, step_table: list[Floats], start_time: float | None) -> list[Floats]:
     """The states at each step. The first path's observations are filled into the steps' data."""
     signature, functions, states = dynamics.signature, ModelFunctions(dynamics), []
-    for step_data, drawn in zip(step_table, simulation.simulate(dynamics, step_table, 0, _PATHS), strict=True):
+    paths = simulation.simulate(dynamics, step_table, 0, _PATHS, start_time)
+    for step_data, drawn in zip(step_table, paths, strict=True):
         states.append(drawn[: signature.state_width])
         step_data[signature.observation_start :] = drawn[signature.state_width :, 0]
         try:
@@ -75,7 +78,7 @@ def _simulated(dynamics: Dynamics, step_table: list[Floats]) -> list[Floats]:
 
 def _unobserved(dynamics: Dynamics, step_table: list[Floats]) -> list[Floats]:
     """The same for a model whose observations cannot be drawn. Ones stand in for them."""
-    functions, states = ModelFunctions(dynamics), [np.zeros((dynamics.signature.state_width, _PATHS))]
+    functions, states = ModelFunctions(dynamics), [random.uniforms(0, dynamics.signature.state_width, _PATHS)]
     for index, step_data in enumerate(step_table):
         step_data[np.isnan(step_data)] = 1.0
         states.append(functions.sample(state_part(index), states[-1], step_data, index))

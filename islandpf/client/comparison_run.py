@@ -13,6 +13,7 @@ import numpy as np
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.client.filter import Filter
+from islandpf.client.remote import Remote
 from islandpf.client.result import Block
 from islandpf.errors import Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.registry import caution_about_evidence
@@ -32,6 +33,11 @@ _ROWS_AT_ONCE = 50
 _MOST_SPREAD = 1.0  # Beyond this sd of the log-likelihood, a few replicates miss the rare ones that carry its mean.
 
 
+class _Contestant(Filter):
+    def _mention_idle_workers(self, remote: Remote) -> None:
+        """The others keep them busy."""
+
+
 class ComparisonRun:
     def __init__(self, models: Mapping[str, Model], replicates: int, quiet: bool = False, **settings: Any) -> None:
         self.names, self.seed = list(models), seed_or_fresh("seed", settings.pop("seed", None))
@@ -49,7 +55,7 @@ class ComparisonRun:
                 settings.update(
                     seed=random.stream_key(self.seed, number, replicate, random.SIMULATE) % 2**63, threads=1
                 )
-                self._filters.append(stack.enter_context(Filter(model, quiet=quiet or replicate > 0, **settings)))
+                self._filters.append(stack.enter_context(_Contestant(model, quiet=quiet or replicate > 0, **settings)))
             self._threads = stack.enter_context(ThreadPoolExecutor(threads))
             self.wanted, self.leaders = self._filters[0].wanted, self._filters[:: self._replicates]
             for stream in self.leaders:

@@ -11,24 +11,21 @@ import numpy as np
 from islandpf import defaults
 from islandpf.client.cluster import Cluster
 from islandpf.client.local import Backend, Local
+from islandpf.client.preparation import Preparation
 from islandpf.client.remote import Remote
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.errors import Error, InputError, unknown
-from islandpf.filters.registry import METHODS, advice, check_applies, configure
+from islandpf.filters.registry import METHODS, spread
 from islandpf.filters.settings import MAX_FORECAST, Settings
 from islandpf.keywords import takes, whole
-from islandpf.models.controls import ControlUse
-from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import load_model
 from islandpf.models.model import Model, Named
-from islandpf.models.signature import Signature, components
 from islandpf.models.step import DT, TIME
-from islandpf.models.tracing import trace
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
 from islandpf.tables.reading import Reading
-from islandpf.tables.table import Batch, ModelColumns, by_column
+from islandpf.tables.table import Batch, by_column
 
 log = logging.getLogger("islandpf")
 
@@ -38,11 +35,6 @@ def as_model(model: Model | type[Model] | str) -> Model:
     if isinstance(model, str):
         return load_model(model)
     return model() if isinstance(model, type) else model
-
-
-def model_columns(signature: Signature, controls: ControlUse) -> ModelColumns:
-    optional = components([variable for variable in signature.observed if variable.ragged])
-    return ModelColumns(signature.inputs, components(signature.observed), controls.used, frozenset(optional))
 
 
 class Filter:
@@ -67,34 +59,46 @@ class Filter:
         min_workers: int = defaults.MIN_WORKERS,
         **settings: Any,
     ) -> None:
-        chosen = configure(**settings)
-        times.unit_in_seconds(time_unit)
         self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
-        dynamics, untraceable = trace(self.model)
-        check_applies(dynamics, chosen)
-        if untraceable is not None and type(self.model) not in BUILT_IN.values():
-            self._warn("%s runs on the slower NumPy path, because %s", type(self.model).__name__, untraceable)
+        prepared = Preparation(self.model, settings, time_unit)
+        dynamics, chosen, self._own_warnings = prepared.dynamics, prepared.settings, prepared.warnings
+        if prepared.notice:
+            self._warn("%s", prepared.notice)
             if expectations and cluster is not None:
                 raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
+        left_open = [name for name in ("seed", "islands") if settings.get(name) is None]
+        if "islands" in left_open and not dynamics.compiled:
+            chosen = spread(chosen, dynamics.signature)
         job = Job.of(self.model, dynamics, chosen)
         if cluster is not None:
-            self._backend: Backend = Remote(
-                job, cluster, stream, settings.get("seed") is None, whole("min-workers", min_workers, 1, 4096), resume
-            )
+            least = whole("min-workers", min_workers, 1, 4096)
+            self._backend: Backend = (remote := Remote(job, dynamics.tables, cluster, stream, left_open, least, resume))
+            self._mention_idle_workers(remote)
         elif stream is not None:
             raise InputError("a stream with a name lives on a coordinator; pass a cluster too")
         else:
             self._backend = Local(job, dynamics, threads)
         self.job, self.columns = self._backend.job, self._backend.columns
-        self._controls = ControlUse(dynamics, chosen.predict)
-        self.wanted = model_columns(job.signature, self._controls)
-        self._last_controls, self._own_warnings = np.zeros(0), advice(dynamics, chosen)
+        self.wanted, self._controls, self._last_controls = prepared.wanted, prepared.controls, np.zeros(0)
         for warning in self._own_warnings:
             self._warn("%s", warning)
         self._last: Block | None = None
         self._stopped: Error | None = None
         self._warned, self._closed = 0, False
+
+    def _mention_idle_workers(self, remote: Remote) -> None:
+        """For a compiled model that is no cause to warn: a filter so small would gain little from them."""
+        settings = remote.job.settings
+        if settings.islands < min(remote.workers, settings.particles):
+            notice = (
+                f"{remote.workers - settings.islands} of the {remote.workers} workers will be idle, as the filter has "
+                f"{settings.islands} island(s); to use them all, give --islands {remote.workers}"
+            )
+            if not remote.job.compiled:
+                self._own_warnings.append(notice)
+            elif self._warn != log.debug:
+                log.info("%s", notice)
 
     @property
     def seed(self) -> int:

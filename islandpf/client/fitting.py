@@ -19,20 +19,19 @@ import numpy as np
 from islandpf import defaults, machine, output_files
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
-from islandpf.client.filter import as_model, model_columns
+from islandpf.client.filter import as_model
 from islandpf.client.likelihood import FilterLikelihood
+from islandpf.client.preparation import Preparation
 from islandpf.client.series import describe, on_workers
 from islandpf.errors import InputError
-from islandpf.filters.registry import METHODS, advice, caution_about_evidence, check_applies, configure
+from islandpf.filters.registry import METHODS, caution_about_evidence
 from islandpf.filters.settings import Settings
 from islandpf.inference import diagnostics
 from islandpf.inference.pmmh import State
 from islandpf.inference.priors import parameters
 from islandpf.inference.sampler import FEWEST_PARTICLES, Sampler
 from islandpf.keywords import takes, whole
-from islandpf.models.controls import ControlUse
 from islandpf.models.model import Model
-from islandpf.models.tracing import trace
 from islandpf.tables import observations, writer
 from islandpf.tables.reading import Reading
 
@@ -129,7 +128,7 @@ def fit(
     number is picked. The rest is as in `run`.
     """
     model, (how, times) = as_model(model), describe(columns, time, time_unit, reading)
-    chosen, dynamics = parameters(model, priors or {}, bounds or {}), trace(model)[0]
+    chosen = parameters(model, priors or {}, bounds or {})
     draws, burn_in, chains = (
         whole("draws", draws, 8, 10**7),
         whole("burn-in", burn_in, 0, 10**7),
@@ -138,16 +137,14 @@ def fit(
     tuned = settings.get("particles") is None
     if tuned:
         settings["particles"] = max(FEWEST_PARTICLES, settings.get("islands") or 1)
-    chosen_settings = configure(**settings)
-    check_applies(dynamics, chosen_settings)
+    prepared = Preparation(model, settings, time_unit)
+    chosen_settings = prepared.settings
     caution_about_evidence(chosen_settings)
-    for warning in advice(dynamics, chosen_settings):
+    for warning in prepared.warnings:
         log.warning("%s", warning)
-    controls = ControlUse(dynamics, chosen_settings.predict)
-    wanted = model_columns(dynamics.signature, controls)
-    with observations.read(data, wanted, how, times, inputs) as source:
+    with observations.read(data, prepared.wanted, how, times, inputs) as source:
         batches = list(source.batches)
-    rows = controls.filled(np.concatenate([batch.rows for batch in batches]), 0)
+    rows = prepared.controls.filled(np.concatenate([batch.rows for batch in batches]), 0)
     if batches[0].warning:
         log.warning("%s", batches[0].warning)
     done, ended = itertools.count(1), threading.Event()
@@ -162,7 +159,7 @@ def fit(
         cluster = stack.enter_context(on_workers(workers, [model], {"cluster": cluster, "threads": threads}))
         names = [parameter.name for parameter in chosen]
         likelihood = stack.enter_context(
-            contextlib.closing(FilterLikelihood(model, names, rows, chosen_settings, cluster))
+            contextlib.closing(FilterLikelihood(model, prepared.dynamics, names, rows, chosen_settings, cluster))
         )
         threads = max(chains, 4) if cluster else whole("threads", threads or machine.cores(), 1, 1024)
         pool = stack.enter_context(ThreadPoolExecutor(threads))

@@ -52,7 +52,7 @@ class Local:
         self._local = LocalRun(dynamics, settings, self._thread_pool)
         self._local.islands.prepare()
         self._run = self._local.run
-        self.job, self.columns, self.clock = job, self._run.columns, Clock()
+        self.job, self.columns, self.clock = job, self._run.columns, Clock.starting(settings.start_time)
         self.totals = Totals(self._run.totals, Wire())
 
     def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:

@@ -4,13 +4,14 @@ import contextlib
 import itertools
 import logging
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
+from islandpf.compiler.tables import Tables
 from islandpf.errors import Error, InputError, at_row
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
@@ -28,8 +29,16 @@ class Remote:
     """Rows go by their numbers, so after a broken connection none is repeated and none is skipped."""
 
     def __init__(
-        self, job: Job, cluster: Cluster, stream: str | None, any_seed: bool, min_workers: int, resume: bool
+        self,
+        job: Job,
+        tables: Tables,
+        cluster: Cluster,
+        stream: str | None,
+        left_open: Collection[str],
+        min_workers: int,
+        resume: bool,
     ) -> None:
+        """Those of the seed and the islands that are `left_open` are the stream's own, if it exists."""
         if stream is not None and not (0 < len(stream) <= 200 and stream.isprintable()):
             raise InputError("a stream's name must be 1 to 200 printable characters")
         self._cluster, self._link = cluster, cluster.link()
@@ -39,19 +48,20 @@ class Remote:
             stream=self._stream,
             writer=self._writer,
             job=job,
-            any_seed=any_seed,
+            any_seed="seed" in left_open,
+            any_islands="islands" in left_open,
             min_workers=min_workers,
             temporary=stream is None,
         )
         try:
-            opened = self._link.ask(request, m.Opened)
+            opened = self._link.ask(request, m.Opened, tables)
         except BaseException:
             self._link.close()
             raise
-        self.job, self.columns = opened.job, opened.columns
+        self.job, self.columns, self.workers = opened.job, opened.columns, opened.workers
         self.totals = Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
-        self.clock, self._wanted = (Clock(), 0) if resume else (opened.clock, self._had)
+        self.clock, self._wanted = (Clock.starting(job.settings.start_time), 0) if resume else (opened.clock, self._had)
         if opened.notice:
             log.warning("%s", opened.notice)
         if self._wanted:

@@ -15,14 +15,14 @@ from islandpf.client.launch import local_cluster
 from islandpf.client.result import Block, Result
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import Clock
-from islandpf.filters.settings import seed_or_fresh
+from islandpf.filters.settings import finite_or_none, seed_or_fresh
 from islandpf.kernels import jit
 from islandpf.keywords import takes, whole
 from islandpf.models import simulation
 from islandpf.models.model import Model
 from islandpf.models.signature import components
 from islandpf.models.step import INPUTS, TIME
-from islandpf.models.tracing import trace
+from islandpf.models.tracing import compiles, trace
 from islandpf.tables import observations
 from islandpf.tables.conversion import BATCH
 from islandpf.tables.reading import Reading
@@ -91,7 +91,7 @@ def on_workers(workers: int | None, models: Sequence[Model], settings: dict[str,
         return
     if settings.get("cluster") is not None:
         raise InputError("give either workers or a cluster, not both")
-    files = {_file_of(model) for model in models if not trace(model)[0].compiled}
+    files = {_file_of(model) for model in models if not compiles(model)}
     if jit.is_cold():  # Once here, and not in every process at the same time.
         run("local-level", [0.0], particles=2, islands=2, exchange="always", seed=0)
     with local_cluster(workers, settings.get("threads"), sorted(filter(None, files))) as cluster:
@@ -111,8 +111,15 @@ class Simulation:
     """Iterating gives rows under `columns`."""
 
     def __init__(
-        self, model: Model, steps: int, seed: int | None, inputs: Mapping[str, Any] | None, time: Any = None
+        self,
+        model: Model,
+        steps: int,
+        seed: int | None,
+        inputs: Mapping[str, Any] | None,
+        time: Any = None,
+        start_time: float | None = None,
     ) -> None:
+        self._start_time = finite_or_none("start-time", start_time)
         self._dynamics, self._steps = trace(model)[0], whole("steps", steps, 1, 10**12)
         self.seed, signature, inputs = seed_or_fresh("seed", seed), self._dynamics.signature, inputs or {}
         inputs = by_column(inputs, signature.inputs)
@@ -134,7 +141,7 @@ class Simulation:
 
     def step_table(self) -> Iterator[Floats]:
         """The data of each step, with nothing observed."""
-        clock, signature = Clock(), self._dynamics.signature
+        clock, signature = Clock.starting(self._start_time), self._dynamics.signature
         for first in range(0, self._steps, BATCH):
             rows = np.full((min(BATCH, self._steps - first), signature.row_width), np.nan)
             rows[:, : len(self._known)] = np.transpose([values[first : first + BATCH] for values in self._known])
@@ -146,7 +153,8 @@ class Simulation:
     def __iter__(self) -> Iterator[Floats]:
         signature, (step_table, again) = self._dynamics.signature, itertools.tee(self.step_table())
         width = signature.state_width
-        for step_data, drawn in zip(again, simulation.simulate(self._dynamics, step_table, self.seed), strict=True):
+        paths = simulation.simulate(self._dynamics, step_table, self.seed, start_time=self._start_time)
+        for step_data, drawn in zip(again, paths, strict=True):
             inputs = step_data[INPUTS : INPUTS + len(signature.inputs)]
             yield np.concatenate([[step_data[TIME]], inputs, drawn[width:, 0], drawn[:width, 0]])
 
@@ -159,7 +167,8 @@ def simulate(
     *,
     time: Any = None,
     inputs: Mapping[str, Any] | None = None,
+    start_time: float | None = None,
 ) -> dict[str, Floats]:
     """Columns drawn from the model: `time`, the control inputs, the observations, and `true_<state>`."""
-    drawn = Simulation(as_model(model), steps, seed, inputs, time)
+    drawn = Simulation(as_model(model), steps, seed, inputs, time, start_time)
     return dict(zip(drawn.columns, np.array(list(drawn)).T, strict=True))

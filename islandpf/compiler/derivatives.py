@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.algebra import Algebra, Noise, Source, Untraceable
+from islandpf.compiler.algebra import Algebra, Count, Noise, Source, Turn, Untraceable
+from islandpf.compiler.fixed_noise import DrawRows
 from islandpf.compiler.graph import Graph
 from islandpf.compiler.operations import COMPARISONS
-from islandpf.compiler.values import Value, apply, constant, read
+from islandpf.compiler.values import Value, apply, constant, joined, read
 
 _FLAT = (*COMPARISONS, "sign", "floor", "ceil", "rint", "trunc", "floor_divide")
 
@@ -59,10 +60,13 @@ class Differentiating(Algebra):
     """At zero noise. After the `states` rows of the state, the inputs hold its tangent, and then that of each draw."""
 
     def __init__(self, graph: Graph, states: int) -> None:
-        self._graph, self._states, self._next_draw = graph, states, 2 * states
+        self._graph, self._states, self._draws = graph, states, DrawRows(graph, 2 * states)
 
     def constant(self, values: Floats) -> Dual:
         return Dual(constant(self._graph, values))
+
+    def table(self, values: Floats) -> Dual:
+        return Dual(Value(self._graph, self._graph.table(values), values.shape))
 
     def read(self, source: Source, start: int, width: int) -> Dual:
         tangent = read(self._graph, source, self._states + start, (width,)) if source == "state" else None
@@ -71,9 +75,27 @@ class Differentiating(Algebra):
     def noise(self, kind: Noise, width: int) -> Dual:
         if kind == "uniform":
             raise Untraceable("its noise is not Gaussian")
-        self._next_draw += width
-        tangent = read(self._graph, "state", self._next_draw - width, (width,))
+        tangent = Value(self._graph, self._draws.take(width), (width,))
         return Dual(constant(self._graph, np.zeros(width)), tangent, is_noise=True)
+
+    def repeat(self, count: Count, start: Dual, turn: Turn) -> Dual:
+        """The tangent is carried after the value."""
+        graph, width = self._graph, start.value.width
+
+        def packed(dual: Dual) -> Any:
+            return joined([dual.value, self._tangent(dual)]).term
+
+        def unpacked(term: Any) -> Dual:
+            both = Value(graph, term, (2 * width,))
+            return Dual(both[:width], both[width:])
+
+        def dual_turn(index: Any, carried: Any) -> Any:
+            return packed(turn(Dual(Value(graph, index, (1,))), unpacked(carried)))
+
+        return unpacked(self._draws.repeat(Count(count.term.value.term, count.fixed), packed(start), dual_turn))
+
+    def _tangent(self, dual: Dual) -> Any:
+        return constant(self._graph, np.zeros(dual.value.width)) if dual.tangent is None else dual.tangent
 
     def apply(self, op: str, operands: Sequence[Dual], numbers: Sequence[int] = ()) -> Dual:
         def linear(*values: Any) -> Value:
@@ -85,13 +107,16 @@ class Differentiating(Algebra):
         # A Cholesky factor is only ever a scale of noise.
         if op in (*_FLAT, "cholesky") or all(tangent is None for tangent in tangents):
             return Dual(result)
-        whole = [self.constant(np.zeros(o.value.width)).value if o.tangent is None else o.tangent for o in operands]
+        if op == "lookup":
+            return Dual(result, None if tangents[0] is None else linear(tangents[0], *values[1:]))
+        if op == "interp":
+            slope = self._graph.apply("slope", [value.term for value in values])
+            return Dual(result, Value(self._graph, slope, result.dims) * tangents[2])
+        whole = list(map(self._tangent, operands))
         if op in ("add", "subtract", "negative", "take", "concat"):
             terms = [linear(*whole)]
         elif op == "where":
             terms = [linear(values[0], *whole[1:])]
-        elif op == "lookup":
-            terms = [linear(whole[0], values[1])]
         elif op == "nonnegative":
             terms = whole
         elif op in ("multiply", "matmul"):

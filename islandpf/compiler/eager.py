@@ -1,11 +1,12 @@
 """The algebra of NumPy arrays: the path for models that cannot be traced, and for looking into a graph."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.algebra import ZERO_COLUMN, ZERO_PIVOT, Algebra, Noise, Source
+from islandpf.compiler.algebra import ZERO_COLUMN, ZERO_PIVOT, Algebra, Count, Noise, Scope, Source, Turn, check_turns
 from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.kernels import random
 
@@ -19,9 +20,9 @@ class Eager(Algebra):
         self.count = state.shape[1]
         self._inputs = {"state": state, "given": step_data[:, None]}
         self._key, self._first = key, first
-        self.drawn = {"normal": 0, "uniform": 0}
-        self.lookups: list[tuple[Floats, int]] = []
-        """The indices of each, and the rows of its table."""
+        self.scope, self._scope_key, self._turns = Scope(), key, 1
+        self.strays: list[tuple[Floats, int]] = []
+        """Of each lookup that went off its table along an axis: the indices, and the length of that axis."""
         self._generator: np.random.Generator | None = None
 
     def constant(self, values: Floats) -> Floats:
@@ -35,14 +36,29 @@ class Eager(Algebra):
         even = self.count + self.count % 2
         rows, none = np.empty((width, even)), np.empty((0, even))
         normals, uniforms = (rows, none) if kind == "normal" else (none, rows)
-        random.noise(normals, uniforms, even, self._key, self._first, self.drawn[kind])
-        self.drawn[kind] += width
+        random.noise(normals, uniforms, even, self._scope_key, self._first, self.scope.draw(kind, width))
         return rows[:, : self.count]
 
     def apply(self, op: str, operands: Sequence[Floats], numbers: Sequence[int] = ()) -> Floats:
         if op == "lookup":
-            self.lookups.append((self.array(operands[1])[0], len(operands[0]) // numbers[0]))
+            for index, length in zip(operands[1:], axes(len(operands[0]), numbers), strict=True):
+                if ((index < 0) | (index >= length)).any():
+                    self.strays.append((self.array(index), length))
         return evaluate(op, operands, numbers)
+
+    def repeat(self, count: Count, start: Floats, turn: Turn) -> Floats:
+        scope, key, turns, last = self.scope, self._scope_key, self._turns, Scope()
+        check_turns(turns * count.term.item())
+        self._turns *= max(int(count.term.item()), 1)
+        try:
+            for index in range(int(count.term.item())):
+                self._scope_key = random.turn_key(key, scope.loops, index)
+                self.scope = last = Scope()
+                start = turn(np.full((1, 1), float(index)), start)
+        finally:
+            self.scope, self._scope_key, self._turns = scope, key, turns
+        scope.add_loop(count, last)
+        return start
 
     def array(self, term: Floats) -> Floats:
         return np.broadcast_to(term, (len(term), self.count)).copy()
@@ -69,7 +85,13 @@ def evaluate(op: str, operands: Sequence[Floats], numbers: Sequence[int]) -> Flo
             case "concat":
                 return np.concatenate([np.broadcast_to(part, (len(part), count)) for part in operands])
             case "lookup":
-                return _lookup(operands[0], operands[1][0], numbers[0], count)
+                return _lookup(operands[0], operands[1:], numbers, count)
+            case "interp":
+                return np.asarray(np.interp(operands[2], operands[0][:, 0], operands[1][:, 0]))
+            case "slope":
+                xs, ys, x = operands
+                slopes: Floats = np.r_[0.0, np.diff(ys[:, 0]) / np.diff(xs[:, 0]), 0.0]
+                return slopes[np.searchsorted(xs[:, 0], x, "right")]
             case "matmul":
                 p, q, r = numbers
                 left, right = operands[0].reshape(p, q, -1), operands[1].reshape(q, r, -1)
@@ -80,11 +102,18 @@ def evaluate(op: str, operands: Sequence[Floats], numbers: Sequence[int]) -> Flo
                 return _solve(operands[0].reshape(numbers[0], numbers[0], -1), operands[1], count)
 
 
-def _lookup(table: Floats, index: Floats, columns: int, count: int) -> Floats:
-    rows = len(table) // columns
-    valid = (index >= 0) & (index < rows)
-    tables = np.broadcast_to(table.reshape(rows, columns, -1), (rows, columns, count))
-    return np.where(valid, tables[np.where(valid, index, 0).astype(int), :, np.arange(count)].T, np.nan)
+def axes(size: int, numbers: Sequence[int]) -> tuple[int, ...]:
+    """The length of each axis that a lookup indexes, in a table of this size."""
+    return size // math.prod(numbers), *numbers[1:]
+
+
+def _lookup(table: Floats, indices: Sequence[Floats], numbers: Sequence[int], count: int) -> Floats:
+    valid, row = np.ones((1, count), bool), np.zeros((1, count), int)
+    for index, length in zip(indices, axes(len(table), numbers), strict=True):
+        valid = valid & (index >= 0) & (index < length)
+        row = row * length + np.where(valid, index, 0).astype(int)
+    places = row * numbers[0] + np.arange(numbers[0])[:, None]
+    return np.where(valid, np.broadcast_to(table, (len(table), count))[places, np.arange(count)], np.nan)
 
 
 def _cholesky(matrix: Floats) -> Floats:

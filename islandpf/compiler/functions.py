@@ -8,20 +8,60 @@ from typing import Any
 
 import numpy as np
 
-from islandpf.compiler.algebra import Untraceable
-from islandpf.compiler.values import BOOL, FLOAT, Value, apply, constant, joined, lift, lift_all
+from islandpf.compiler.algebra import Algebra, Untraceable
+from islandpf.compiler.tables import MAX_ENTRIES
+from islandpf.compiler.values import BOOL, FLOAT, Value, algebra_of, apply, constant, joined, lift, lift_all
+from islandpf.errors import ModelError
 
 
-def lookup(table: Any, index: Any) -> Any:
-    """`table[index]`, where either is a value. It is NaN off the table, and `bounds` sees that this is noticed."""
-    table, index = lift_all(table, index)
-    if not table.dims or not table.width:
-        raise ValueError("the table to look up in is empty, or a single number")
-    if index.dims:
-        rows = joined([lookup(table, one) for one in index.reshape(-1)])
-        return rows.reshape(index.dims + table.dims[1:])
-    term = table.algebra.apply("lookup", [table.term, index.term], [math.prod(table.dims[1:])])
-    return Value(table.algebra, term, table.dims[1:], table.dtype)
+def lookup(table: Any, *indices: Any) -> Any:
+    """`table[i, j, ...]`, where any of them is a value. It is NaN off the table, and `bounds` has that noticed."""
+    algebra = algebra_of(table, *indices)
+    assert algebra is not None
+    table, places = as_table(algebra, table, len(indices)), [lift(algebra, index).typed(FLOAT) for index in indices]
+    if len(table.dims) < len(places) or not table.width:
+        raise ValueError(f"a table of shape {table.dims} is empty, or has too few axes for {len(places)} indices")
+    dims, rest = np.broadcast_shapes(*(place.dims for place in places)), table.dims[len(places) :]
+    places = [place.broadcast_to(dims) if place.dims else place for place in places]
+    numbers = [math.prod(rest), *table.dims[1 : len(places)]]
+    if not math.prod(dims):
+        return Value(algebra, None, dims + rest, table.dtype)
+    if not dims or numbers[0] == 1:
+        groups = [places]
+    else:
+        groups = [[place[at] if place.dims else place for place in places] for at in np.ndindex(dims)]
+    terms = [algebra.apply("lookup", [table.term, *(place.term for place in group)], numbers) for group in groups]
+    return Value(algebra, algebra.apply("concat", terms), dims + rest, table.dtype)
+
+
+def as_table(algebra: Algebra, table: Any, axes: int = 1) -> Value:
+    """An axis that is indexed is never taken for that of the particles, even if it is as long."""
+    may_vary = not isinstance(table, np.ndarray) or table.shape[axes:][-1:] == (algebra.count,)
+    if algebra_of(table) or (algebra.count is not None and may_vary):
+        return lift(algebra, table)
+    if np.ma.is_masked(table):
+        table = table.astype(float).filled(math.nan)
+    numbers = np.asarray(table)
+    if numbers.dtype.kind not in "biuf" or numbers.size > MAX_ENTRIES:
+        raise ModelError(
+            f"a table holds up to {MAX_ENTRIES:,} numbers, not {numbers.size:,} of type {numbers.dtype}; crop it"
+        )
+    flat = numbers.ravel() if algebra.count is not None else np.ascontiguousarray(numbers, float).ravel()
+    return Value(algebra, algebra.table(flat) if flat.size else None, numbers.shape).typed(numbers.dtype)
+
+
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    if algebra_of(xp, fp):
+        raise Untraceable("it calls interp with points that depend on a state or on the step")
+    (x,), xs, ys = lift_all(x), np.asarray(xp, float), np.asarray(fp, float)
+    if not (xs.ndim == 1 and xs.size and xs.shape == ys.shape and (xs[1:] >= xs[:-1]).all()):
+        raise ValueError("np.interp needs points in increasing order, and a value for each; sort them")
+    tables = [as_table(x.algebra, numbers).term for numbers in (xs, ys)]
+    result = Value(x.algebra, x.algebra.apply("interp", [*tables, x.term]), x.dims)
+    for value, beyond in ((left, np.less), (right, np.greater)):
+        if value is not None:
+            result = apply("where", beyond(x, xs[0 if beyond is np.less else -1]), value, result)
+    return result
 
 
 def _from_either_end(array: Value, index: Value) -> Any:
@@ -257,6 +297,7 @@ _REARRANGEMENTS: tuple[Any, ...] = (
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
+    np.interp: _interp,
     np.dot: _dot,
     np.outer: _outer,
     np.diag: _diag,

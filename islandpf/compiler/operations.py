@@ -17,6 +17,7 @@ class Operation(NamedTuple):
     evaluate: Callable[..., Any]
     source: str
     """Empty for a sampler, which is called on whole rows."""
+    vectorises: bool = True
 
 
 def _sampler(name: str, arity: int) -> Operation:
@@ -31,11 +32,11 @@ def _comparison(compare: np.ufunc, symbol: str) -> Operation:
     return Operation(2, lambda a, b: compare(a, b).astype(float), f"choose({{0}} {symbol} {{1}}, 1.0, 0.0)")
 
 
-def _as_numpy(module: str, *names: str) -> dict[str, Operation]:
+def _as_numpy(module: str, *names: str, vectorises: bool = True) -> dict[str, Operation]:
     """Operations that a module implements under NumPy's own name."""
     spellings = {1: "({0})", 2: "({0}, {1})"}
     ufuncs = {name: getattr(np, name) for name in names}
-    return {name: Operation(f.nin, f, f"{module}.{name}{spellings[f.nin]}") for name, f in ufuncs.items()}
+    return {name: Operation(f.nin, f, f"{module}.{name}{spellings[f.nin]}", vectorises) for name, f in ufuncs.items()}
 
 
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
@@ -56,9 +57,9 @@ ELEMENTWISE = {
     "not_equal": _comparison(np.not_equal, "!="),
     **_as_numpy("maths", "exp", "expm1", "log", "log1p", "power", "sin", "cos", "tan", "tanh", "arctan", "arctan2"),
     **_as_numpy("np", "absolute", "sign", "sqrt", "floor", "ceil", "rint", "trunc"),
-    # These call libm, so a loop that holds one is not vectorised.
-    **_as_numpy("np", "remainder", "floor_divide", "cbrt", "sinh", "cosh"),
-    **_as_numpy("np", "arcsin", "arccos", "arcsinh", "arccosh", "arctanh"),
+    # These call libm.
+    **_as_numpy("np", "remainder", "floor_divide", "cbrt", "sinh", "cosh", vectorises=False),
+    **_as_numpy("np", "arcsin", "arccos", "arcsinh", "arccosh", "arctanh", vectorises=False),
     "cauchy": Operation(1, lambda draw: np.tan(np.pi * (draw - 0.5)), "maths.cauchy({0})"),
     **{name: _special(name) for name in ("log_gamma", "erf", "erfc", "log_ndtr", "normal_quantile")},
     **{name: _sampler(name, arity) for name, arity in (("gamma", 2), ("poisson", 2), ("binomial", 3))},

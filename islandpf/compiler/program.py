@@ -80,6 +80,7 @@ class Program:
         space, outputs = self.workspace(), np.empty((self.outputs, count))
         if not blocks.evaluate(space.layout, space.work, space.shared, step_data, inputs, key, outputs):
             space.raise_fault()
+            return self.interpret(inputs[:, :count], step_data, key)  # Compiled code cannot say why it failed.
         return outputs
 
     def interpret(self, inputs: Floats, step_data: Floats, key: int, first: int = 0) -> Floats:
@@ -95,7 +96,7 @@ class Program:
         layout = (_compile(code.source).address, code.block, *rows, self._step_width)
         space = Workspace(layout, code.rows, code.pitch, code.shared)
         with _compiling:
-            for name, place in code.samplers.items():
+            for name, place in code.functions.items():
                 space.shared[place] = samplers.compiled(name).address
         return space
 

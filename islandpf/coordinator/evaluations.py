@@ -9,11 +9,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError
 from islandpf.filters.clock import Clock
 from islandpf.filters.registry import bytes_held
 from islandpf.protocol import messages as m
+from islandpf.protocol.job import Job
 
 MAX_PENDING = 1024
 
@@ -29,9 +31,13 @@ class _Pending:
 
 
 class Evaluations:
-    def __init__(self, workers: WorkerRegistry, reply: Callable[[bytes, m.Answer], bool]) -> None:
-        self._workers, self._reply = workers, reply
+    def __init__(self, workers: WorkerRegistry, tables: TableStore, reply: Callable[[bytes, m.Answer], bool]) -> None:
+        self._workers, self._tables, self._reply = workers, tables, reply
         self._pending: dict[int, _Pending] = {}
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [pending.task.job for pending in self._pending.values()]
 
     def ask(self, client: bytes, request: m.Evaluate) -> None:
         if pending := self._pending.get(request.ticket):
@@ -40,9 +46,11 @@ class Evaluations:
         if len(self._pending) >= MAX_PENDING:
             raise ClusterError(f"a coordinator runs {MAX_PENDING:,} likelihoods at once; use fewer chains")
         job = request.job.checked()
-        task = m.Solo(
-            epoch=request.ticket, job=job, givens=Clock().ahead(job.signature, request.rows, len(request.rows))
-        )
+        if not self._tables.admit(job, request.tables):
+            self._reply(client, m.Lacking(request=request.request))
+            return
+        step_table = Clock.starting(job.settings.start_time).ahead(job.signature, request.rows, len(request.rows))
+        task = m.Solo(epoch=request.ticket, job=job, givens=step_table)
         self._pending[request.ticket] = pending = _Pending(client, request.request, task)
         self._assign(pending)
 
@@ -53,6 +61,7 @@ class Evaluations:
         able = [worker for worker in self._workers if worker.used() + need <= worker.hello.memory]
         pending.worker = min(able, key=lambda worker: (queued[worker], -worker.speed), default=None)
         if pending.worker is not None:
+            self._tables.supply(pending.worker, pending.task.job)
             self._workers.send(pending.worker, pending.task)
         elif len(self._workers):
             self._refuse(pending, m.Failure("cluster", "no worker has the memory for these particles; use fewer"))

@@ -1,4 +1,4 @@
-"""The record of every stream's job, observations and results, in SQLite."""
+"""The record of every stream's job, tables, observations and results, in SQLite."""
 
 import contextlib
 import sqlite3
@@ -10,15 +10,15 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals
 
-FORMAT = 1
-
-# Jobs and totals are msgpack; `step_data` and `result` are little-endian doubles.
-_SCHEMA = f"""
-BEGIN;
+# What takes each version to the next. Jobs and totals are msgpack; `given`, `result` and `numbers` are little-endian
+# doubles.
+_MIGRATIONS = (
+    """
 CREATE TABLE streams (
     id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE, job BLOB NOT NULL,
     temporary INTEGER NOT NULL, writer INTEGER NOT NULL, totals BLOB NOT NULL
@@ -31,9 +31,13 @@ CREATE TABLE set_aside (
     stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, step INTEGER NOT NULL,
     label TEXT NOT NULL, given BLOB NOT NULL
 );
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
+""",
+    """
+CREATE TABLE tables (digest TEXT PRIMARY KEY, numbers BLOB NOT NULL);
+CREATE TABLE table_uses (stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, digest TEXT NOT NULL);
+""",
+)
+FORMAT = len(_MIGRATIONS)
 
 
 class Entry(NamedTuple):
@@ -66,7 +70,9 @@ class Journal:
                 raise ClusterError(f"the state in {folder} is from a later release; upgrade islandpf")
             if folder is not None:
                 self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-            self._db.executescript(_SCHEMA if version == 0 else "BEGIN EXCLUSIVE; COMMIT;")
+                self._db.execute("PRAGMA journal_size_limit = 8000000")  # A large table must not leave a large log.
+            changes = "".join(_MIGRATIONS[version:]) + f"PRAGMA user_version = {FORMAT};" * (version < FORMAT)
+            self._db.executescript(f"BEGIN EXCLUSIVE; {changes} COMMIT;")
         except (OSError, sqlite3.Error) as fault:
             locked = "locked" in str(fault)
             mend = "another coordinator is using it" if locked else "check the folder, or choose another"
@@ -89,16 +95,24 @@ class Journal:
             for id, name, job, temporary, writer, totals in self._db.execute("SELECT * FROM streams ORDER BY id")
         ]
 
-    def create(self, name: str, job: Job, temporary: bool, writer: int, totals: Totals) -> Entry:
+    def create(self, name: str, job: Job, tables: Tables, temporary: bool, writer: int, totals: Totals) -> Entry:
         values = name, msgspec.msgpack.encode(job), temporary, writer, msgspec.msgpack.encode(totals)
         with self._writing() as db:
             id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?)", values).lastrowid
+            for digest, table in tables.items():
+                db.execute("INSERT INTO table_uses VALUES (?, ?)", (id, digest))
+                db.execute("INSERT OR IGNORE INTO tables VALUES (?, ?)", (digest, table.astype("<f8", copy=False).data))
         assert id is not None
         return Entry(id, name, job, temporary, writer, totals)
 
     def remove(self, stream: int) -> None:
         with self._writing() as db:
             db.execute("DELETE FROM streams WHERE id = ?", (stream,))
+            db.execute("DELETE FROM tables WHERE digest NOT IN (SELECT digest FROM table_uses)")
+
+    def table(self, digest: str) -> Floats | None:
+        found = self._db.execute("SELECT numbers FROM tables WHERE digest = ?", (digest,)).fetchone()
+        return None if found is None else np.frombuffer(found[0], "<f8")
 
     def set_writer(self, stream: int, writer: int) -> None:
         with self._writing() as db:

@@ -13,6 +13,7 @@ import msgspec
 from islandpf.coordinator.checkpoints import Checkpoints
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream import Stream
+from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import ClusterError, InputError, unknown
 from islandpf.filters.centre import RunTotals
@@ -58,6 +59,7 @@ class ClientRequests:
     def __init__(self, folder: Path | None, workers: WorkerRegistry, reply: Callable[[bytes, m.Answer], bool]) -> None:
         self._folder, self._workers, self._reply = folder, workers, reply
         self._journal = Journal(folder)
+        self.tables = TableStore(self._journal, workers)
         self.streams: dict[str, Stream] = {}
         self._clients: dict[str, _Client] = {}
         for entry in self._journal.entries():
@@ -65,7 +67,8 @@ class ClientRequests:
             self._clients[entry.name] = _Client(b"?", time.monotonic())
 
     def _add(self, entry: Entry) -> Stream:
-        stream = Stream(entry, self._journal, Checkpoints(self._folder, entry.id, entry.job), self._workers)
+        checkpoints = Checkpoints(self._folder, entry.id, entry.job)
+        stream = Stream(entry, self._journal, checkpoints, self._workers, self.tables)
         self.streams[entry.name] = stream
         return stream
 
@@ -104,7 +107,7 @@ class ClientRequests:
                 self._close(self._find(request.stream, request.writer))
         return m.Agreed()
 
-    def _open(self, identity: bytes, request: m.Open) -> m.Opened:
+    def _open(self, identity: bytes, request: m.Open) -> m.Opened | m.Lacking:
         job, stream = request.job.checked(), self.streams.get(request.stream)
         if stream is None:
             if len(self.streams) >= MAX_STREAMS:
@@ -112,9 +115,10 @@ class ClientRequests:
             if len(self.streams) >= MAX_STREAMS:
                 raise ClusterError(f"a coordinator keeps {MAX_STREAMS} streams; free one with `islandpf remove`")
             Run(job.signature, job.settings)  # A job that cannot be run must not reach the journal.
-            entry = self._journal.create(
-                request.stream, job, request.temporary, request.writer, Totals(RunTotals(), Wire())
-            )
+            if not self.tables.admit(job, request.tables):
+                return m.Lacking()
+            tables, totals = self.tables.of(job), Totals(RunTotals(), Wire())
+            entry = self._journal.create(request.stream, job, tables, request.temporary, request.writer, totals)
             stream = self._add(entry)
             stream.checkpoints.remove()  # Of a stream with this number in a journal that has been deleted.
             notice = stream.reopen(request.min_workers)
@@ -122,9 +126,9 @@ class ClientRequests:
                 self._remove(stream)
                 raise shortage
         else:
-            if request.any_seed:
-                settings = msgspec.structs.replace(job.settings, seed=stream.job.settings.seed)
-                job = msgspec.structs.replace(job, settings=settings)
+            left_open = ["seed"] * request.any_seed + ["islands"] * request.any_islands
+            own = {name: getattr(stream.job.settings, name) for name in left_open}
+            job = msgspec.structs.replace(job, settings=msgspec.structs.replace(job.settings, **own))
             if differences := stream.job.differences(job):
                 raise InputError(
                     f"stream {request.stream!r} exists with other settings ({'; '.join(differences)}); "
@@ -134,7 +138,8 @@ class ClientRequests:
             stream.writer, notice = request.writer, stream.reopen(request.min_workers)
         self._clients[request.stream] = _Client(identity, time.monotonic())
         stream.proceed()
-        return m.Opened(job=stream.job, columns=stream.columns, clock=stream.rows.clock, notice=notice)
+        clock, workers = stream.rows.clock, max(len(self._workers), request.min_workers)
+        return m.Opened(job=stream.job, columns=stream.columns, clock=clock, notice=notice, workers=workers)
 
     def _sync(self, identity: bytes, sync: m.Sync) -> None:
         stream = self._find(sync.stream, sync.writer)

@@ -31,7 +31,7 @@ class Coordinator:
         self._router, self.address = network.listen(zmq.ROUTER, bind)
         self._workers = WorkerRegistry(self._router, timeout, self._workers_changed)
         self._requests = ClientRequests(state, self._workers, self._reply)
-        self._evaluations = Evaluations(self._workers, self._reply)
+        self._evaluations = Evaluations(self._workers, self._requests.tables, self._reply)
 
     @machine.filtering()
     def serve(self) -> None:
@@ -46,6 +46,8 @@ class Coordinator:
                     self._workers.review(deaf_for=max(elapsed - 2 * TICK, 0.0))
                     self._requests.review()
                     self._evaluations.review()
+                    deployed = [stream.job for stream in self._requests.streams.values() if stream.deployment]
+                    self._requests.tables.review(deployed + self._evaluations.jobs)
         finally:
             self._requests.close()
 

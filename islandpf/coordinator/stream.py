@@ -18,6 +18,7 @@ from islandpf.coordinator.checkpoints import Checkpoint, Checkpoints
 from islandpf.coordinator.deployment import Deployment, Resumable
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream_rows import StreamRows
+from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError, Error, at_row
 from islandpf.filters.loop import Run
@@ -36,14 +37,16 @@ _EXCLUDED_FOR = 300.0
 
 
 class Stream:
-    def __init__(self, entry: Entry, journal: Journal, checkpoints: Checkpoints, workers: WorkerRegistry) -> None:
+    def __init__(
+        self, entry: Entry, journal: Journal, checkpoints: Checkpoints, workers: WorkerRegistry, tables: TableStore
+    ) -> None:
         self.entry, self.job, self.writer = entry, entry.job, entry.writer
         self.columns = Run(self.job.signature, self.job.settings).columns
         self.rows, self.checkpoints = StreamRows(journal, entry, len(self.columns)), checkpoints
         self.deployment: Deployment | None = None
         self.failure: m.Failure | None = None
         self.notice = ""
-        self._workers, self._min_workers = workers, 1
+        self._workers, self._tables, self._min_workers = workers, tables, 1
         self._task: Resumable[None] | None = None
         self._unfit: dict[RegisteredWorker, m.Failure] = {}
         self._excluded: dict[RegisteredWorker, float] = {}
@@ -192,6 +195,7 @@ class Stream:
         """Ends when the islands have been saved, to be parked or placed anew."""
         rows, checkpoint = self.rows, self.checkpoints.latest(self.rows.done)
         run = Run(self.job.signature, self.job.settings, checkpoint.run if checkpoint else None)
+        rows.totals.wire.upkeep_bytes += sum(self._tables.supply(worker, self.job) for worker in deployment.placement)
         yield from deployment.load(self.job, checkpoint.clouds if checkpoint else ())
         del checkpoint
         self._unsaved_seconds = 0.0

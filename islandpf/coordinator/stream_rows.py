@@ -21,13 +21,14 @@ class StreamRows:
         self.totals = entry.totals
         """As of the latest result. They do not go back during a replay."""
         self._journal, self._id, self._signature = journal, entry.id, entry.job.signature
+        self._start_time = entry.job.settings.start_time
         self._unwritten: list[Floats] = []
         self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.step_width))), 1)
         self.clock = self._read_clock()
 
     def _read_clock(self) -> Clock:
         last = self._journal.last_step_data(self._id)
-        clock = Clock()
+        clock = Clock.starting(self._start_time)
         if last is not None:
             clock.set_after(self._signature, last)
         return clock

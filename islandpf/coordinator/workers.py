@@ -30,6 +30,8 @@ class RegisteredWorker:
     reachable: bool = True
     held: dict[int, int] = field(default_factory=dict)
     """The bytes of particles that it holds, by epoch."""
+    tables: set[str] = field(default_factory=set)
+    """The digests of those that it has been sent."""
 
     def used(self, besides: int | None = None) -> int:
         return sum(size for epoch, size in self.held.items() if epoch != besides)

@@ -21,6 +21,12 @@ class Clock(msgspec.Struct):
     """Of the last row. A row without a time comes one unit later."""
     previous: tuple[float, ...] = ()
     """Those components of the last observation that the model reads again."""
+    early: bool = False
+    """Whether `time` is at first a start time, from which a transition leads to the first row."""
+
+    @classmethod
+    def starting(cls, time: float | None) -> "Clock":
+        return cls() if time is None else cls(time=time, early=True)
 
     def stamp(self, signature: Signature, rows: Floats) -> tuple[Floats, InputError | None]:
         """Each step's data, from rows of a time (NaN for none), the control inputs and the observation.
@@ -46,7 +52,7 @@ class Clock(msgspec.Struct):
         times, gaps = step_table[:, TIME], step_table[:, DT]
         with np.errstate(invalid="ignore", over="ignore"):
             gaps[1:] = times[1:] - times[:-1]
-            gaps[:1] = times[:1] - self.time if self.count else 1.0
+            gaps[:1] = times[:1] - self.time if self.count or self.early else 1.0
         unusable = np.isinf(step_table)
         unusable[:, :inputs_end] |= np.isnan(step_table[:, :inputs_end])
         unusable[:, DT] |= gaps < 0
@@ -74,7 +80,8 @@ class Clock(msgspec.Struct):
 
 def _fault(signature: Signature, step_data: Floats, column: int) -> str:
     if column == DT:
-        return f"the time goes back by {-step_data[DT]:g}; put the rows in order of time"
+        mend = "put the rows in order of time" if step_data[INDEX] else "give a start time before the first row's"
+        return f"the time goes back by {-step_data[DT]:g}; {mend}"
     name = (
         "index",
         "the time",

@@ -59,6 +59,8 @@ class Islands:
         self.functions, self.width = ModelFunctions(dynamics), dynamics.signature.state_width
         self.carried = self.rows_carried(dynamics.signature, settings)
         self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers], self.grows)
+        if dynamics.signature.ranked:
+            self._rank()
         self.no_plans = np.zeros((len(numbers), selection.PLAN_COLUMNS))
         self.held: dict[int, Floats] = {}
         """What an island keeps from one round to the next, within a step."""
@@ -70,6 +72,13 @@ class Islands:
         self._stashed: list[Floats] = []
         self._handlers: dict[str, Callable[[Order, Parcels], Report]] = {}
         self.add_handlers(self)
+
+    def _rank(self) -> None:
+        """Number the particles across the islands, and put each somewhere in its own share of the way from 0 to 1."""
+        for place, number in enumerate(self.numbers):
+            ranks = self.store[place][0]
+            within = random.uniforms(self.key(place, -1, random.MOVE), 1, len(ranks))[0]
+            ranks[:] = (number + self.settings.islands * np.arange(len(ranks)) + within) / self.settings.particles
 
     # What a method may change.
 

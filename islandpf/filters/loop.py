@@ -38,7 +38,7 @@ class Run:
         self.centre = METHODS[settings.method].centre(signature, settings)
         if state is not None:
             self.centre.totals, self.centre.state = state.totals, state.centre
-        self.totals = self.centre.totals
+        self.totals, self._start_time = self.centre.totals, settings.start_time
         moments = [f"{name}_{moment}" for name in components(signature.states) for moment in ("mean", "sd")]
         self.columns: tuple[str, ...] = (*moments, "ess", "loglik", "particles", *self.centre.columns)
         """Of the output, after the time."""
@@ -50,20 +50,28 @@ class Run:
             start, self.columns = len(self.columns), self.columns + collector.columns
             (self._before if collector.before else self._after).append((collector, slice(start, len(self.columns))))
 
+    @property
+    def _index(self) -> int:
+        """Of the method's next step. It takes one at a start time too, with nothing observed and no output."""
+        return self.totals.steps + (self._start_time is not None and self.totals.steps > 0)
+
     def step(self, step_data: Floats, row: Floats) -> Rounds:
         """Fill in a row of output."""
-        totals, estimate = self.totals, row[self._estimate]
+        totals, estimate, index = self.totals, row[self._estimate], self._index
+        if index == 0 and self._start_time is not None:
+            yield from self.centre.step(0, self.centre.signature.at_start(self._start_time, step_data), estimate)
+            index = 1
         for collector, place in self._before:
-            yield from collector.ask(totals.steps, step_data, estimate, row[place])
+            yield from collector.ask(index, step_data, estimate, row[place])
         try:
-            yield from self.centre.step(totals.steps, step_data, estimate)
+            yield from self.centre.step(index, step_data, estimate)
         except ZeroLikelihood as error:
             values = step_data[self.centre.signature.observation_start :].tolist()
             raise ZeroLikelihood(
                 f"{error} (it is {', '.join(map(exact, values[:6]))}{', ...' * (len(values) > 6)})"
             ) from None
         for collector, place in self._after:
-            yield from collector.ask(totals.steps, step_data, estimate, row[place])
+            yield from collector.ask(index, step_data, estimate, row[place])
         totals.loglik += estimate.item(weights.LOG_LIKELIHOOD)
         estimate[weights.LOG_LIKELIHOOD] = totals.loglik
         if self.centre.figures:
@@ -84,20 +92,20 @@ class Run:
         if kind == "smoothed":
             rows = np.empty((min(self.centre.settings.lag, self.totals.steps), 2 * self.centre.signature.state_width))
             return self._smooth_last(rows), RunTotals(), rows
-        return self.centre.settle(self.totals.steps), self.totals, NOTHING
+        return self.centre.settle(self._index), self.totals, NOTHING
 
     def _forecast(self, step_table: Floats, rows: Floats) -> Rounds:
         """Filter steps that have no observation, on a copy of everything, which is then thrown away."""
         ahead = Run(self.centre.signature, self.centre.settings, copy.deepcopy(self.state()))
-        yield from self.centre.ask(STASH, self.totals.steps, NO_STEP_DATA)
+        yield from self.centre.ask(STASH, self._index, NO_STEP_DATA)
         for step_data, row in zip(step_table, rows, strict=True):
             yield from ahead.step(step_data, row)
             row[self._estimate][weights.LOG_LIKELIHOOD] = self.totals.loglik
-        yield from self.centre.ask(UNSTASH, self.totals.steps, NO_STEP_DATA)
+        yield from self.centre.ask(UNSTASH, self._index, NO_STEP_DATA)
 
     def _smooth_last(self, rows: Floats) -> Rounds:
         for back, row in enumerate(rows[::-1]):
-            yield from collectors.Collector(self.centre).past(self.totals.steps, back, row)
+            yield from collectors.Collector(self.centre).past(self._index, back, row)
 
     def state(self) -> RunState:
         """Valid until the next step begins."""

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.algebra import Algebra, FixedNoise
+from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.fixed_noise import FixedNoise
 from islandpf.errors import ModelError
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
@@ -27,7 +28,7 @@ _PartRecipe = Callable[[Part, Dynamics, Algebra], list[Any]]
 
 
 def _sample(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    state = None if part == "initial" else dynamics.state(algebra)
+    state = dynamics.rank(algebra) if part == "initial" else dynamics.state(algebra)
     return [unwrapped_sample(dynamics.stated_laws(part, algebra, state))]
 
 

@@ -23,7 +23,7 @@ def _weighed(dynamics: Dynamics, state: Any) -> Any:
 
 def start(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:
     """Draw from the initial law, and weigh. The first state also stands in for the `depth` before it."""
-    state = dynamics.sample("initial", algebra)
+    state = dynamics.sample("initial", algebra, dynamics.rank(algebra))
     return [state, *([np.tile(state, depth)] if depth else []), _weighed(dynamics, state)]
 
 
@@ -37,6 +37,6 @@ def bootstrap(dynamics: Dynamics, depth: int) -> tuple[ModelProgram, ...]:
     """The programs for the first row and for the others."""
     rows = dynamics.signature.state_width * (1 + depth)
     return (
-        ModelProgram(dynamics, functools.partial(start, depth=depth), 0, rows + 1),
+        ModelProgram(dynamics, functools.partial(start, depth=depth), int(dynamics.signature.ranked), rows + 1),
         ModelProgram(dynamics, functools.partial(advance, depth=depth), rows, rows + 1),
     )

@@ -66,6 +66,8 @@ METHODS: dict[str, Method] = {
 }
 
 _ISLANDS_FOR_ERRORS = 8
+_FEWEST_SPREAD, _MOST_SPREAD = 8, 64
+_LEAST_PARTICLES, _LEAST_NUMBERS = 16, 4096
 
 
 def configure(**asked: Any) -> Settings:
@@ -104,6 +106,16 @@ def _population(method: Method, particles: int | None, islands: int | None, mc_e
     if particles / islands > MAX_ISLAND_SIZE:
         raise InputError(f"an island holds at most {MAX_ISLAND_SIZE:,} particles; use more islands")
     return particles, islands
+
+
+def spread(settings: Settings, signature: Signature) -> Settings:
+    """With the default islands for a model on the NumPy path, where a few particles may be worth a worker.
+
+    Each island costs a call of the model. Their number decides the draws, so it may not follow that of the workers.
+    """
+    by_size = min(max(settings.particles * signature.state_width // _LEAST_NUMBERS, _FEWEST_SPREAD), _MOST_SPREAD)
+    islands = 1 << (max(min(by_size, settings.particles // _LEAST_PARTICLES), 1).bit_length() - 1)
+    return msgspec.structs.replace(settings, islands=max(settings.islands, islands))
 
 
 def _options(method: str, asked: Mapping[str, Any]) -> dict[str, Option]:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from islandpf.filters.settings import Option
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Part, angles
-from islandpf.models.structure import structure_of, undeclared_angles
+from islandpf.models.structure import MAX_SUBSTEP_DRAWS, structure_of, undeclared_angles
 
 Requirement: TypeAlias = Callable[[Dynamics, Mapping[str, Option]], str | None]
 
@@ -16,8 +16,12 @@ MAX_COVARIANCE = 2048
 
 def _property(part: Part, quality: str, lack: str) -> Requirement:
     def requirement(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
-        untraced = " (which only a model that compiles can show)" * (quality == "linear" and not dynamics.compiled)
-        return None if getattr(structure_of(dynamics, part), quality) else lack + untraced
+        structure, aside = structure_of(dynamics, part), ""
+        if quality == "linear" and not dynamics.compiled:
+            aside = " (which only a model that compiles can show)"
+        elif structure.countless:
+            aside = f" (and substeps with a fixed count, and at most {MAX_SUBSTEP_DRAWS:,} draws in all)"
+        return None if getattr(structure, quality) else lack + aside
 
     return requirement
 

@@ -5,6 +5,7 @@ reaches both halves of every method. A check that needs the method, or another s
 """
 
 import functools
+import math
 import numbers
 import secrets
 from collections.abc import Iterable
@@ -29,6 +30,12 @@ Option = bool | int | float | str
 def seed_or_fresh(name: str, seed: int | None) -> int:
     """A fresh one is short enough to type."""
     return secrets.randbits(32) if seed is None else whole(name, seed, 0, 2**63 - 1)
+
+
+def finite_or_none(name: str, value: Any) -> float | None:
+    if value is not None and not (isinstance(value, numbers.Real) and math.isfinite(value)):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    return None if value is None else float(value)
 
 
 def _fraction(name: str, value: Any) -> float:
@@ -88,6 +95,9 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         bool,
         Setting("Add the Monte Carlo standard errors of the means and the log-likelihood.", check=_truth, output=True),
     ] = False
+    start_time: Annotated[
+        float | None, Setting("The initial state holds then, before the first row.", "T", check=finite_or_none)
+    ] = None
 
     def island_size(self, island: int) -> int:
         """How many particles an island starts with."""

@@ -7,8 +7,11 @@ from typing import Annotated, Any
 
 import msgspec
 
-from islandpf.compiler import bounds, graph
+from islandpf.compiler import bounds, validation
 from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.graph import Graph
+from islandpf.compiler.nodes import Node, fingerprints, pruned
+from islandpf.compiler.tables import MAX_ENTRIES, Tables
 from islandpf.compiler.values import Value
 from islandpf.errors import ModelError
 from islandpf.models.dynamics import Dynamics
@@ -39,14 +42,23 @@ class Law(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """One of the model's methods: a graph, and the law of each variable in the signature's order."""
 
-    nodes: tuple[graph.Node, ...]
+    nodes: tuple[Node, ...]
     laws: tuple[Law, ...]
+
+    @property
+    def roots(self) -> list[int]:
+        return [argument.node for law in self.laws for argument in law.all_arguments()]
+
+    def fingerprint(self) -> list[int]:
+        """Of what its laws' arguments compute."""
+        found = fingerprints(self.nodes)
+        return [found[root] for root in self.roots]
 
     @classmethod
     def of(cls, laws: Sequence[Distribution]) -> "Section":
         values = [value for law in laws for value in law.arguments.values()]
         terms = [value.term for value in values]
-        nodes, moved = graph.pruned(values[0].algebra.nodes if values else (), terms)
+        nodes, moved = pruned(values[0].algebra.nodes if values else (), terms)
 
         def described(law: Distribution) -> Law:
             own, inner = ([law.weights], law.laws) if isinstance(law, Mixture) else (law.arguments.values(), [])
@@ -72,15 +84,26 @@ class Blueprint(msgspec.Struct, frozen=True, tag="graph", omit_defaults=True, fo
         found: Section = getattr(self, part) or self.observation
         return found
 
+    @property
+    def sections(self) -> dict[Part, Section]:
+        return {part: self.section(part) for part in ((*PARTS, "emission") if self.emission else PARTS)}
+
+    @property
+    def table_sizes(self) -> dict[str, int]:
+        """Of the tables that go with it, by their digests."""
+        return {node.table: node.width for section in self.sections.values() for node in section.nodes if node.table}
+
     def validate(self) -> None:
         """Refuse anything that tracing could not have made."""
-        signature = self.signature
-        for part in (*PARTS, "emission") if self.emission else PARTS:
-            section = self.section(part)
-            states = 0 if part == "initial" else signature.state_width
-            graph.validate(
-                section.nodes, states, signature.step_width if part == "observation" else signature.observation_start
-            )
+        signature, sizes = self.signature, self.table_sizes
+        if sum(sizes.values()) > MAX_ENTRIES:
+            raise ModelError(f"a model's tables hold up to {MAX_ENTRIES:,} numbers in all; thin or crop them")
+        for part, section in self.sections.items():
+            states = int(signature.ranked) if part == "initial" else signature.state_width
+            step_width = signature.step_width if part == "observation" else signature.observation_start
+            validation.validate(section.nodes, section.roots, states, step_width)
+            if any(node.width != sizes[node.table] for node in section.nodes if node.table):
+                raise ModelError(f"a table of the model's {part} has two sizes; trace the model again")
             if [_dims_of(law, section) for law in section.laws] != [v.dims for v in signature.variables(part)]:
                 raise ModelError(f"the laws of the model's {part} are malformed; trace the model again")
 
@@ -96,14 +119,14 @@ def _is_sound(law: Law, section: Section, depth: int = 0) -> bool:
         ):
             return False
     nested = all(depth < MAX_NESTING and _is_sound(inner, section, depth + 1) for inner in law.components)
-    return nested and bool(law.components) == mixed and len(law.all_arguments()) <= graph.MAX_NODES
+    return nested and bool(law.components) == mixed and len(law.all_arguments()) <= validation.MAX_NODES
 
 
 def _dims_of(law: Law, section: Section) -> tuple[int, ...] | None:
     if not _is_sound(law, section):
         return None
     try:
-        return _rebuild(law, graph.Graph(), range(len(section.nodes))).dims
+        return _rebuild(law, Graph(), range(len(section.nodes))).dims
     except ValueError:
         return None
 
@@ -119,13 +142,14 @@ class TracedDynamics(Dynamics):
 
     compiled = True
 
-    def __init__(self, blueprint: Blueprint) -> None:
+    def __init__(self, blueprint: Blueprint, tables: Tables) -> None:
         self.blueprint, self.signature = blueprint, blueprint.signature
+        sizes = blueprint.table_sizes
+        if any(digest not in tables or tables[digest].shape != (size,) for digest, size in sizes.items()):
+            raise ModelError("a table of the model is missing, or has another size; trace the model again")
+        self.tables = {digest: tables[digest] for digest in sizes}
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
-        section = self.blueprint.section(part)
-        terms: list[Any] = []
-        graph.replay(section.nodes, algebra, None if state is None else state.term, terms)
-        roots = [argument.node for law in section.laws for argument in law.all_arguments()]
-        checked = bounds.strict(section.nodes, terms, algebra, roots)
-        return [_rebuild(law, algebra, checked) for law in section.laws]
+        section, state = self.blueprint.section(part), self._given(part, algebra, state)
+        terms = bounds.strict(section.nodes, algebra, None if state is None else state.term, self.tables, section.roots)
+        return [_rebuild(law, algebra, terms) for law in section.laws]

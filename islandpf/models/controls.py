@@ -28,10 +28,11 @@ _Reads = list[tuple[slice, Any]]
 class ControlUse:
     """A graph shows what each component depends on. On the NumPy path, a part uses all that it reads.
 
-    With `predict`, every row uses what the observation does.
+    With `predict`, every row uses what the observation does. With an `early` start, the first row has a transition.
     """
 
-    def __init__(self, dynamics: Dynamics, predict: bool) -> None:
+    def __init__(self, dynamics: Dynamics, predict: bool, early: bool) -> None:
+        self._first: tuple[Part, ...] = ("initial", "transition") if early else ("initial",)
         self._dynamics, self._predict, self._count = dynamics, predict, len(dynamics.signature.inputs)
 
     @functools.cached_property
@@ -41,7 +42,8 @@ class ControlUse:
 
     def used(self, observation: Sequence[float], first: bool) -> list[bool]:
         seen = ~np.isnan(observation) | self._predict
-        behind = [bits for _, bits in self._reads["expectations"] + self._reads["initial" if first else "transition"]]
+        parts: tuple[Part, ...] = ("expectations", *(self._first if first else ("transition",)))
+        behind = [bits for part in parts for _, bits in self._reads[part]]
         behind += [bits[np.ix_(*[seen[place]] * bits.ndim)] for place, bits in self._reads["observation"]]
         union = functools.reduce(int.__or__, (int(one) for bits in behind for one in bits.flat), 0)
         return [bool(union >> (INPUTS + place) & 1) for place in range(self._count)]

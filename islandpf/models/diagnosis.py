@@ -41,7 +41,7 @@ class _Watched(Dynamics):
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         laws, variables = self._inner.stated_laws(part, algebra, state), self.signature.variables(part)
-        lookups = list(algebra.lookups) if isinstance(algebra, Eager) and self._inner.compiled else []
+        strays = list(algebra.strays) if isinstance(algebra, Eager) and self._inner.compiled else []
         observed = split(self.observed(algebra), variables) if part == "observation" else [None] * len(laws)
         for variable, law, y in zip(variables, laws, observed, strict=True):
             if y is None:
@@ -54,7 +54,7 @@ class _Watched(Dynamics):
                 wrong = ~(np.asarray(law.guarded().log_likelihood(y)) < np.inf)
             if wrong.any():
                 particle = int(np.nonzero(wrong)[-1][0])
-                off = [(index[particle], rows) for index, rows in lookups if not 0 <= index[particle] < rows]
+                off = [(i, n) for index, n in strays for i in index[:, particle] if i < 0 or i >= n]
                 raise ModelError(self._report(part, variable.name, law, state, particle, off))
         return laws
 
@@ -69,7 +69,7 @@ class _Watched(Dynamics):
         if state is not None:
             values = zip(components(self.signature.states)[:6], np.asarray(state)[:, particle], strict=False)
             text += " where " + ", ".join(f"{component}={exact(value)}" for component, value in values)
-        looked_up = off and not np.isnan(off[0][0]) and any(np.isnan(values).any() for values in arguments.values())
+        looked_up = off and any(np.isnan(values).any() for values in arguments.values())
         cause = f"in a lookup, {off_the_table(*off[0])}" if looked_up else _cause(law, arguments)
         return f"the model's {part} gives {name} = {text}: {cause}"
 
@@ -89,7 +89,8 @@ def _cause(law: Distribution, arguments: dict[str, Floats]) -> str:
         return "the log-density of a Custom must be a number or -inf; note that a short row fills y up with NaN"
     for name, values in arguments.items():
         if np.isnan(values).any():
-            return f"its {name} is NaN; look for a root or logarithm of a negative number, or for 0/0"
+            causes = "a root or logarithm of a negative number, for 0/0, or for a draw whose arguments are out of range"
+            return f"its {name} is NaN; look for {causes}"
         if np.isinf(values).any() and name not in law.limits:
             return f"its {name} is infinite; look for a state that grows without bound, or a division by zero"
     for name in law.scales:

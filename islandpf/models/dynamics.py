@@ -3,19 +3,21 @@
 import functools
 import inspect
 import itertools
-import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from types import FrameType
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from islandpf.compiler.algebra import Algebra, Untraceable
-from islandpf.compiler.values import Shape, Value, algebra_of, joined, read
+from islandpf.compiler.tables import Tables
+from islandpf.compiler.values import Shape, Value, draw, joined, read
 from islandpf.errors import Error, ModelError
 from islandpf.models.custom import Custom, Weighed
+from islandpf.models.ensemble import Ensemble
+from islandpf.models.faults import alternative, cause, location, refuse_reduced_list
 from islandpf.models.law import CALLING, Distribution, as_distribution, for_user
 from islandpf.models.model import Model, Named, Step
 from islandpf.models.signature import Part, Signature, Variable, laid_out
@@ -28,6 +30,8 @@ class Dynamics(ABC):
     compiled: bool
     lengths: frozenset[int] = frozenset()
     """The lengths of the arrays that the model is known to hold."""
+    tables: Tables = MappingProxyType({})
+    """Those that its graphs name."""
 
     @functools.cached_property
     def structures(self) -> dict[Part, Any]:
@@ -51,6 +55,15 @@ class Dynamics(ABC):
     def state(self, algebra: Algebra, start: int = 0) -> Any:
         """The state in a program's input rows from `start` on."""
         return read(algebra, "state", start, (self.signature.state_width,))
+
+    def rank(self, algebra: Algebra) -> Any:
+        """What `initial` is given in a filter's own islands: the first input row, if it wants that."""
+        return read(algebra, "state", 0, (1,)) if self.signature.ranked else None
+
+    def _given(self, part: Part, algebra: Algebra, state: Value | None) -> Any:
+        """A particle that stands alone draws its rank."""
+        alone = part == "initial" and state is None and self.signature.ranked
+        return draw(algebra, "uniform", (1,)) if alone else state
 
     def observed(self, algebra: Algebra) -> Any:
         """The current step's observation."""
@@ -92,10 +105,12 @@ class PythonDynamics(Dynamics):
 
     def __init__(self, model: Model, signature: Signature) -> None:
         self.model, self.signature = model, signature
-        arrays = (np.asarray(value, dtype=object) for value in model.parameters.values())
+        values = model.parameters.values()
+        arrays = (value if isinstance(value, np.ndarray) else np.asarray(value, dtype=object) for value in values)
         self.lengths = frozenset(length for array in arrays for length in array.shape)
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
+        state = self._given(part, algebra, state)
         laws = ask(self.model, part, algebra, self.signature.states, state, Step(algebra, self.signature))
         return in_order(self.model, part, laws, self.signature.variables(part))
 
@@ -109,7 +124,8 @@ def ask(
     step: Step,
 ) -> dict[str, Distribution]:
     """Call one of the model's methods, and turn whatever goes wrong in there into a message."""
-    values = {} if state is None else {v.name: own.copy() for v, own in zip(states, split(state, states), strict=True)}
+    own = [] if state is None or part == "initial" else split(state, states)
+    values = {variable.name: value.copy() for variable, value in zip(states, own, strict=False)}
 
     def find(name: str) -> Any:
         if name not in values:
@@ -119,7 +135,9 @@ def ask(
     calling = CALLING.set(algebra)
     try:
         with np.errstate(all="ignore"):
-            laws = call(model, part, Named(find), step, step._observed)
+            laws = call(model, part, Named(find, values), step, step._observed)
+        if part == "initial" and state is not None:
+            laws = {name: law.at(state[0]) if isinstance(law, Ensemble) else law for name, law in laws.items()}
         bound = {name: as_distribution(algebra, law) for name, law in laws.items()}
         for name, law in bound.items():
             if len(law.dims) > 1:
@@ -133,12 +151,13 @@ def ask(
     except Error:
         raise
     except Untraceable as reason:
-        _refuse_reduced_list(reason, part)
-        raise Untraceable(f"{reason}{location(reason)}") from None
+        refuse_reduced_list(reason, part)
+        raise Untraceable(f"{reason}{location(reason)}{alternative(reason)}") from None
     except (Exception, SystemExit) as fault:
         if algebra.count is None:
-            _refuse_reduced_list(fault, part)
-        raise ModelError(f"{type(model).__name__}.{part} failed{location(fault)}: {_cause(fault)}") from fault
+            refuse_reduced_list(fault, part)
+        mend = alternative(fault) if algebra.count is None else ""
+        raise ModelError(f"{type(model).__name__}.{part} failed{location(fault)}: {cause(fault)}{mend}") from fault
     finally:
         CALLING.reset(calling)
     return bound
@@ -164,6 +183,8 @@ def call(model: Model, part: Part, x: Named, step: Any, observed: Callable[[str,
         raise ModelError(f'{part} must return a dictionary by name, such as {{"x": ipf.Normal(0, 1)}}')
     resolved = dict(laws)
     for name, law in laws.items():
+        if isinstance(law, Ensemble) and part != "initial":
+            raise ModelError(f"{_named(model, part)} gives {name} an Ensemble, which only initial may")
         if isinstance(law, Custom):
             if part not in ("observation", "emission"):
                 raise ModelError(
@@ -175,33 +196,6 @@ def call(model: Model, part: Part, x: Named, step: Any, observed: Callable[[str,
 
 class CannotSample(ModelError):
     """A `Custom` has no `sample`."""
-
-
-class Refused(ModelError):
-    """Tracing has met something that the NumPy path would get wrong too."""
-
-
-def _refuse_reduced_list(fault: BaseException, part: Part) -> None:
-    """NumPy does not look for values inside a list, so `np.max([x.a, x.b])` would take in all the particles.
-
-    A trial may miss that, if it matters only for rare states. But tracing then fails inside that very function.
-    """
-    reduced = next(filter(None, (reduction_in(frame) for frame, _ in traceback.walk_tb(fault.__traceback__))), None)
-    if reduced and not isinstance(reduced[1], Value) and algebra_of(reduced[1]):
-        raise Refused(
-            f"in {part}{location(fault)}, {reduced[0]} is given a list or a plain array of states, so that one "
-            f"particle's law depends on the others; write {reduced[0]}(np.stack([x.a, x.b]))"
-        ) from None
-
-
-def reduction_in(frame: FrameType) -> tuple[str, Any] | None:
-    """The function's name and its operand, if this is a call of NumPy that goes along the last axis or along all."""
-    code = frame.f_code
-    if frame.f_globals.get("__name__", "").startswith("numpy.") and "axis" in code.co_varnames[1 : code.co_argcount]:
-        axis = frame.f_locals.get("axis", 0)
-        if not code.co_name.endswith("dispatcher") and (axis is None or (isinstance(axis, int) and axis == -1)):
-            return f"np.{code.co_name.lstrip('_')}", frame.f_locals.get(code.co_varnames[0])
-    return None
 
 
 def in_order(
@@ -222,25 +216,3 @@ def in_order(
 def _named(model: Model, part: Part) -> str:
     code = getattr(method_of(model, part), "__code__", None)
     return f"{part}, from {Path(code.co_filename).name} line {code.co_firstlineno}," if code else part
-
-
-def location(fault: BaseException) -> str:
-    """The last line of the user's own code that an exception passed through."""
-    ours = Path(__file__).parents[1]
-    frames = [
-        frame
-        for frame in traceback.extract_tb(fault.__traceback__)
-        if not Path(frame.filename).is_relative_to(ours) and not frame.filename.startswith("<frozen")
-    ]
-    frames = [frame for frame in frames if frame.filename == frames[0].filename]
-    return f" at {Path(frames[-1].filename).name} line {frames[-1].lineno}" if frames else ""
-
-
-def _cause(fault: BaseException) -> str:
-    if "truth value of an array" in str(fault):
-        return "a Python `if` cannot test a state, which differs between particles; use np.where(test, a, b)"
-    if "converted to Python scalars" in str(fault):
-        return "a state is not one Python number; use NumPy's functions, such as np.exp for math.exp"
-    if "setting an array element with a sequence" in str(fault):
-        return "a plain array cannot hold a state or the step; build it whole, as in np.array([[1, step.dt], [0, 1]])"
-    return f"{type(fault).__name__}: {fault}"

@@ -4,6 +4,7 @@ from islandpf.models import bounded_distributions as bounded
 from islandpf.models import count_distributions as counts
 from islandpf.models import distributions as usual
 from islandpf.models.custom import Weighed
+from islandpf.models.ensemble import Member
 from islandpf.models.law import Distribution, Exactly
 from islandpf.models.mixture import Mixture
 
@@ -14,6 +15,6 @@ FAMILIES: dict[str, type[Distribution]] = {
         *(usual.Laplace, usual.Uniform, usual.Gamma, usual.Poisson, usual.Binomial, usual.Categorical),
         *(counts.Bernoulli, counts.NegativeBinomial, counts.Multinomial, counts.EulerMultinomial),
         *(bounded.Exponential, bounded.Beta, bounded.TruncatedNormal),
-        *(Exactly, Mixture, Weighed),
+        *(Exactly, Member, Mixture, Weighed),
     )
 }

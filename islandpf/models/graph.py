@@ -1,3 +1,3 @@
 """Results that release 0.1.0 pickled look for `Node` here."""
 
-from islandpf.compiler.graph import Node as Node
+from islandpf.compiler.nodes import Node as Node

@@ -12,7 +12,8 @@ import msgspec
 import numpy as np
 
 from islandpf.errors import Error, InputError, ModelError, unknown
-from islandpf.models.dynamics import Dynamics, PythonDynamics, location
+from islandpf.models.dynamics import Dynamics, PythonDynamics
+from islandpf.models.faults import location
 from islandpf.models.library import BUILT_IN
 from islandpf.models.model import Model
 from islandpf.models.signature import Name, Signature

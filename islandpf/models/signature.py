@@ -1,13 +1,15 @@
 """The names and sizes of what a model holds, observes and is controlled by."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
 import msgspec
 
+from islandpf.arrays import Floats
 from islandpf.errors import ModelError
-from islandpf.models.step import INPUTS
+from islandpf.models.step import BEFORE_FIRST, INPUTS
 
 MAX_COMPONENTS = 16384
 
@@ -28,6 +30,8 @@ class Variable(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_f
     """Of an observation: whether a row may leave out its last components."""
     lagged: bool = False
     """Of an observation: whether its value at the row before is among the step's data."""
+    ensemble: bool = False
+    """Of a state: whether it starts from an `Ensemble`."""
 
     @property
     def width(self) -> int:
@@ -94,6 +98,12 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
         start, dims = self._place(name, [variable for variable in self.observed if variable.lagged])
         return INPUTS + len(self.inputs) + start, dims
 
+    def at_start(self, time: float, first_row: Floats) -> Floats:
+        """The data of the step at a start time. It has the first row's control inputs, and observes nothing."""
+        step_data = first_row.copy()
+        step_data[:INPUTS], step_data[INPUTS + len(self.inputs) :] = (BEFORE_FIRST, time, 1.0), math.nan
+        return step_data
+
     def _place(self, name: str, variables: Sequence[Variable]) -> tuple[int, tuple[int, ...]]:
         for variable, place in laid_out(variables):
             if name == variable.name:
@@ -106,6 +116,11 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
     def lagged(self) -> list[int]:
         """The components of the observation whose previous values follow the control inputs."""
         return [i for variable, at in laid_out(self.observed) if variable.lagged for i in range(at.start, at.stop)]
+
+    @functools.cached_property
+    def ranked(self) -> bool:
+        """Whether `initial` takes the particle's rank among all, as a fraction, in place of a state."""
+        return any(variable.ensemble for variable in self.states)
 
     @functools.cached_property
     def row_width(self) -> int:

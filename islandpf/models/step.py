@@ -1,24 +1,34 @@
 """The two arguments of a model's methods: the state by name, and the row that is being filtered."""
 
+import copy
+import math
 import operator
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from islandpf.compiler.algebra import Algebra
-from islandpf.compiler.values import INT, Shape, Value, joined, read
+from islandpf.compiler.algebra import Algebra, Count, Turn, check_turns
+from islandpf.compiler.values import INT, Shape, Value, constant, joined, read
 from islandpf.models.law import as_distribution, for_user
 
 INDEX, TIME, DT, INPUTS = range(4)
 """Where a step's data lies. After the control inputs come any previous observations, and then this row's."""
 
+BEFORE_FIRST = -1
+"""The index of the step at a start time."""
+
+_SLACK = 1 - 1e-8  # A gap that is over a whole number of substeps only by rounding gets no more.
+
 
 class Named:
     """Values by name, as `x.level` or `x["level"]`."""
 
-    def __init__(self, find: Callable[[str], Any]) -> None:
-        self.__find = find
+    def __init__(self, find: Callable[[str], Any], names: Collection[str] = ()) -> None:
+        self.__find, self.__names = find, names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__names)
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name] if name in vars(self) else self.__find(name)
@@ -29,7 +39,17 @@ class Named:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return self.__find(name)
+        # So that {**x, "cases": 0} works, unless a state has that very name.
+        return self.__iter__ if name == "keys" and name not in self.__names else self.__find(name)
+
+
+class Entries(dict[str, Any]):
+    """A dictionary that can be read as `x.level` too."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"the substeps' state has no {name}, but: {', '.join(self)}")
+        return self[name]
 
 
 class Layout(Protocol):
@@ -48,13 +68,18 @@ class Step:
 
     def __init__(self, algebra: Algebra, layout: Layout) -> None:
         self._algebra, self._layout = algebra, layout
+        self._substep: dict[int, Value] = {}
+        """Inside `substeps`, its own time and dt."""
         self.inputs = Named(self.input)
         """The control columns."""
         self.previous = Named(lambda name: self._read(*layout.previous_position(name)))
         """The observation of the row before: NaN at the first row, or if it was missing."""
 
     def _read(self, position: int, dims: Shape = ()) -> Any:
-        return self._for_user(read(self._algebra, "given", position, dims))
+        return self._for_user(self._value(position, dims))
+
+    def _value(self, position: int, dims: Shape = ()) -> Any:
+        return self._substep[position] if position in self._substep else read(self._algebra, "given", position, dims)
 
     def _for_user(self, value: Value) -> Any:
         """On the NumPy path, a scalar that all the particles share is a plain number."""
@@ -95,5 +120,65 @@ class Step:
         """A sample, for noise that several components share or that enters non-linearly."""
         return for_user(as_distribution(self._algebra, distribution).guarded().sample())
 
+    def substeps(
+        self, f: Callable[[Named, Self], Any], state: Any, count: int | None = None, max_dt: Any = None
+    ) -> Entries:
+        """Split the gap before this row evenly, into `count` parts or the fewest of at most `max_dt`.
+
+        `f(x, step)` is called for each as `transition` is, where x has the entries of `state`. The last are returned.
+        """
+        algebra, turns = self._algebra, self._count(count, max_dt)
+        if not isinstance(state, Mapping | Named) or not (start := self._sampled({n: state[n] for n in state}, f)):
+            raise TypeError('substeps takes its state by name, as in {"x": x.x}, or x itself')
+        parts = Value(algebra, turns.term, ())
+        length = self._value(DT) / parts
+
+        def turn(index: Any, carried: Any) -> Any:
+            part, x = copy.copy(self), _unpacked(carried, start)
+            part._substep = {TIME: self._value(TIME) - (parts - 1.0 - Value(algebra, index, ())) * length, DT: length}
+            laws = f(Named(x.__getattr__, x), part)
+            if not isinstance(laws, Mapping | Named) or set(laws) != set(start):
+                raise ValueError(f"each substep must return a dictionary of exactly {', '.join(start)}")
+            following = part._sampled({name: laws[name] for name in start}, f)
+            for name, value in following.items():
+                if value.dims != start[name].dims:
+                    raise ValueError(
+                        f"a substep gives {name} the shape {value.dims}, but it starts as {start[name].dims}"
+                    )
+            return joined(list(following.values())).term
+
+        return _unpacked(self._repeat(turns, joined(list(start.values())).term, turn), start)
+
+    def _count(self, count: int | None, max_dt: Any) -> Count:
+        if (count is None) == (max_dt is None):
+            raise TypeError("substeps takes either count=N or max_dt=H")
+        if count is not None:
+            if not isinstance(count, int | float | np.number) or not (count >= 1 and count % 1 == 0):
+                raise ValueError(
+                    "the count of substeps must be a whole number from 1 up; to follow the gap, give max_dt"
+                )
+            check_turns(count)
+            return Count(constant(self._algebra, count).term, int(count))
+        if not isinstance(max_dt, int | float | np.number) or not 0 < max_dt < math.inf:
+            raise ValueError("max_dt must be a plain number above zero")
+        return Count(np.ceil(self._value(DT) * (_SLACK / max_dt)).term, None)
+
+    def _sampled(self, laws: Mapping[str, Any], f: Any) -> dict[str, Value]:
+        """`f` is whose laws they are."""
+        return {name: as_distribution(self._algebra, law).guarded().sample() for name, law in laws.items()}
+
+    def _repeat(self, count: Count, start: Any, turn: Turn) -> Any:
+        return self._algebra.repeat(count, start, turn)
+
     def _observed(self, name: str, dims: Shape) -> Any:
         return self._read(self._layout.observed_position(name), dims)
+
+
+def _unpacked(term: Any, like: Mapping[str, Value]) -> Entries:
+    """The entries that lie end to end in a term."""
+    entries, start = Entries(), 0
+    flat = Value(next(iter(like.values())).algebra, term, (sum(value.width for value in like.values()),))
+    for name, value in like.items():
+        entry = flat[start : start + value.width].reshape(value.dims) if value.dims else flat[start]
+        entries[name], start = for_user(entry.copy()), start + value.width
+    return entries

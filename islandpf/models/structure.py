@@ -13,13 +13,16 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.compiler.analysis import Trait, inputs_behind, sheds_turns, traits_of
 from islandpf.compiler.eager import Eager
-from islandpf.compiler.graph import Graph, pruned
+from islandpf.compiler.graph import Graph
+from islandpf.compiler.nodes import pruned
 from islandpf.compiler.values import Value, joined, read
 from islandpf.models import distributions as laws
 from islandpf.models.custom import Weighed
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.law import Distribution, Exactly
 from islandpf.models.signature import Part, laid_out, width_of
+
+MAX_SUBSTEP_DRAWS = 4096
 
 _GAUSSIAN = (laws.Normal, laws.MvNormal, Exactly)
 
@@ -36,6 +39,8 @@ class Structure:
 
     normals: int
     """How many standard normal draws a sample takes."""
+    countless: bool
+    """Its substeps take too many to treat one by one, or another number at each row."""
     gaussian: bool
     """It takes no other draws."""
     additive: bool
@@ -73,7 +78,7 @@ def is_additive_at(dynamics: Dynamics, part: Part, states: Floats, step_data: Fl
 def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
     stated = dynamics.stated_laws(part, algebra, None if part == "initial" else dynamics.state(algebra))
     own_noise = isinstance(algebra, Eager) and algebra.lent_generator
-    draws = own_noise or any(algebra.drawn.values())
+    draws = own_noise or any(algebra.scope.taken.values())
     sample, opaque = unwrapped_sample(stated), any(isinstance(law, Weighed) for law in stated)
     counts = isinstance(algebra, Graph) and any(node.op in ("poisson", "binomial") for node in algebra.nodes)
     if isinstance(algebra, Graph):
@@ -89,9 +94,13 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
             False,
         )
     places = laid_out(dynamics.signature.variables(part))
+    taken = algebra.scope.taken
+    countless = taken["normal"] - algebra.scope.drawn["normal"] > MAX_SUBSTEP_DRAWS
+    opaque |= countless
     return Structure(
-        normals=algebra.drawn["normal"],
-        gaussian=not (opaque or own_noise or algebra.drawn["uniform"]),
+        normals=0 if countless else int(taken["normal"]),
+        countless=countless,
+        gaussian=not (opaque or own_noise or taken["uniform"]),
         additive=additive and not opaque,
         linear=linear and not opaque,
         time_invariant=time_invariant,

@@ -6,17 +6,22 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from islandpf.compiler import graph
+from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra, Untraceable
 from islandpf.compiler.eager import Eager
+from islandpf.compiler.nodes import scopes
 from islandpf.compiler.values import Value, joined, read
 from islandpf.errors import InputError, ModelError
+from islandpf.kernels import random
 from islandpf.models.blueprint import Blueprint, Section, TracedDynamics
 from islandpf.models.custom import Weighed
 from islandpf.models.distributions import WrappedNormal
-from islandpf.models.dynamics import Dynamics, PythonDynamics, Refused, ask, in_order
+from islandpf.models.dynamics import Dynamics, PythonDynamics, ask, in_order
+from islandpf.models.ensemble import Member
+from islandpf.models.faults import Refused
 from islandpf.models.law import Distribution, Exactly
 from islandpf.models.model import Model, Step
+from islandpf.models.recorder import Recorder
 from islandpf.models.signature import MAX_COMPONENTS, PARTS, Draft, Part, Signature, Variable, components, listing
 from islandpf.models.step import INPUTS, Layout
 from islandpf.models.trials.quick import try_quickly
@@ -27,7 +32,7 @@ be the particles', so a model that fails on the first pair gets the second, whic
 
 _WIDEST_GUESS = 32
 
-_Begin = Callable[[list[Distribution]], tuple[Algebra, Value | None]]
+_Begin = Callable[[list[Distribution]], tuple[Algebra, Value]]
 
 
 def trace(model: Model) -> tuple[Dynamics, str | None]:
@@ -35,38 +40,65 @@ def trace(model: Model) -> tuple[Dynamics, str | None]:
     if not isinstance(model, Model):
         raise InputError(f"the model must be an instance of a subclass of islandpf.Model, not {model!r}")
     try:
-        blueprint = record(model)
-        if msgspec.msgpack.encode(blueprint) != msgspec.msgpack.encode(record(model)):
-            raise Untraceable("it draws random numbers of its own (use step.rng, or the seed will not fix them)")
+        dynamics = _record_repeatably(model)
     except Refused:
         raise
     except (Untraceable, ModelError) as untraceable:
         on_arrays, cautions = _on_numpy_path(model)
         return on_arrays, "; and ".join([str(untraceable), *cautions])
-    blueprint.validate()
-    dynamics = TracedDynamics(blueprint)
+    dynamics.blueprint.validate()
     try_quickly(model, dynamics, TRIAL_SIZES[0][0])
     return dynamics, None
 
 
-def retrace(model: Model) -> Dynamics:
-    """The same without the trials, for a model that compiled with other values of its parameters."""
+def compiles(model: Model) -> bool:
+    """It runs no simulator to find that out."""
     try:
-        return TracedDynamics(record(model))
+        return bool(_record_repeatably(model))
+    except (Untraceable, ModelError):
+        return False
+
+
+def retrace(model: Model) -> Dynamics:
+    """The same as `trace` without the trials, for a model that compiled with other values of its parameters."""
+    try:
+        return record(model)
+    except Refused:
+        raise
     except (Untraceable, ModelError):
         return _on_numpy_path(model)[0]
 
 
-def record(model: Model) -> Blueprint:
-    """Record the model's three methods."""
+def _record_repeatably(model: Model) -> TracedDynamics:
+    dynamics = record(model)
+    if msgspec.msgpack.encode(dynamics.blueprint) != msgspec.msgpack.encode(record(model).blueprint):
+        raise Untraceable("it draws random numbers of its own (use step.rng, or the seed will not fix them)")
+    sections = dynamics.blueprint.sections
+    if any(node.op == "loop" for section in sections.values() for node in section.nodes):
+        for part, again in record(model, rehearsed=True).blueprint.sections.items():
+            if again.fingerprint() != sections[part].fingerprint():
+                raise Untraceable(
+                    f"a substep of its {part} changes something outside itself; put that in the state of the substeps"
+                )
+    return dynamics
 
-    def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
-        recorder, width = graph.Graph(), sum(int(np.prod(law.dims)) for law in start)
-        return recorder, read(recorder, "state", 0, (width,)) if start else None
+
+def record(model: Model, rehearsed: bool = False) -> TracedDynamics:
+    """Record the model's methods."""
+
+    def begin(start: list[Distribution]) -> tuple[Algebra, Value]:
+        recorder, width = Recorder(rehearsed), sum(int(np.prod(law.dims)) for law in start)
+        return recorder, read(recorder, "state", 0, (width or 1,))
 
     signature, parts = _survey(model, begin)
     sections: dict[str, Any] = {part: Section.of(laws) for part, laws in parts.items()}
-    return Blueprint(signature, **sections)
+    tables: dict[str, Floats] = {}
+    for part in filter(parts.get, parts):
+        recorder, section = next(iter(parts[part][0].arguments.values())).algebra, sections[part]
+        scopes(section.nodes, section.roots)
+        recorder.check_limits(section.nodes)
+        tables |= recorder.tables
+    return TracedDynamics(Blueprint(signature, **sections), tables)
 
 
 def _on_numpy_path(model: Model) -> tuple[PythonDynamics, list[str]]:
@@ -80,10 +112,9 @@ def _on_numpy_path(model: Model) -> tuple[PythonDynamics, list[str]]:
 def _on_particles(model: Model, surveyed: int, tried: int) -> tuple[PythonDynamics, list[str]]:
     step_data = np.ones(INPUTS + MAX_COMPONENTS)
 
-    def begin(start: list[Distribution]) -> tuple[Algebra, Value | None]:
-        if not start:
-            return Eager(np.empty((0, surveyed)), step_data), None
-        state = np.asarray(joined([law.guarded().sample() for law in start]))
+    def begin(start: list[Distribution]) -> tuple[Algebra, Value]:
+        ranks = random.uniforms(0, 1, surveyed)
+        state = np.asarray(joined([law.guarded().sample() for law in start])) if start else ranks
         arrays = Eager(state, step_data)
         return arrays, read(arrays, "state", 0, (len(state),))
 
@@ -147,7 +178,12 @@ def _call_methods(model: Model, begin: _Begin, layout: Layout) -> dict[Part, dic
 
 def _variables(laws: Mapping[str, Distribution], later: Mapping[str, Any] | None = None) -> tuple[Variable, ...]:
     variables = tuple(
-        Variable(name, law.dims, any(isinstance(d, WrappedNormal) for d in (law, (later or {}).get(name))))
+        Variable(
+            name,
+            law.dims,
+            angle=any(isinstance(one, WrappedNormal) for one in (law, (later or {}).get(name))),
+            ensemble=isinstance(law, Member),
+        )
         for name, law in laws.items()
     )
     names = components(variables)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import msgspec
 
+from islandpf.compiler.tables import Tables
 from islandpf.errors import InputError
 from islandpf.filters.registry import configure
 from islandpf.filters.settings import Settings
@@ -46,8 +47,13 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             self.model.validate()
         return msgspec.structs.replace(self, settings=configure(**msgspec.structs.asdict(self.settings)))
 
-    def dynamics(self, known: Iterable[type[Model]]) -> Dynamics:
-        return TracedDynamics(self.model) if isinstance(self.model, Blueprint) else self.model.resolve(known)
+    @property
+    def table_sizes(self) -> dict[str, int]:
+        """A job names its tables, and they travel beside it."""
+        return self.model.table_sizes if isinstance(self.model, Blueprint) else {}
+
+    def dynamics(self, known: Iterable[type[Model]], tables: Tables) -> Dynamics:
+        return TracedDynamics(self.model, tables) if isinstance(self.model, Blueprint) else self.model.resolve(known)
 
     def differences(self, other: "Job") -> list[str]:
         """How this job differs from another, in words."""

@@ -11,10 +11,11 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from islandpf import defaults
+from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode
-from islandpf.protocol.messages import Answer, Refused, Request, Working
+from islandpf.protocol.messages import Answer, Lacking, Refused, Request, Working
 from islandpf.protocol.network import Network, receive, send
 
 _Expected = TypeVar("_Expected", bound=Answer)
@@ -55,8 +56,11 @@ class Link:
         self._poller.register(self._monitor, zmq.POLLIN)
         self._shaken = False
 
-    def ask(self, request: Request, expected: type[_Expected]) -> _Expected:
-        """The coordinator's answer. A refusal is raised as the error that it carries."""
+    def ask(self, request: Request, expected: type[_Expected], tables: Tables | None = None) -> _Expected:
+        """The coordinator's answer. A refusal is raised as the error that it carries.
+
+        The `tables` of a request's job are sent only if the coordinator lacks them.
+        """
         number = next(self._requests)
         frames = encode(msgspec.structs.replace(request, request=number))
         self._heard = time.monotonic()
@@ -76,6 +80,8 @@ class Link:
                 log.warning("lost the coordinator at %s; trying again for %.0f s", self.address, self.patience)
             time.sleep(0.1)
         self._reached = True
+        if isinstance(answer, Lacking) and tables:
+            return self.ask(msgspec.structs.replace(request, tables=dict(tables)), expected)
         if isinstance(answer, Refused):
             raise answer.failure.error()
         if not isinstance(answer, expected):

@@ -56,13 +56,23 @@ class Call(Message, frozen=True, kw_only=True):
     """Chosen by the client, and echoed in the answer."""
 
 
-class Open(Call, frozen=True):
+class Submission(Call, frozen=True, kw_only=True):
+    job: Job
+    tables: dict[Text, Floats] = {}
+    """Those that the job names, by their digests. Send them only in answer to `Lacking`."""
+
+
+class Lacking(Call, frozen=True):
+    """Ask again, with the tables."""
+
+
+class Open(Submission, frozen=True):
     """Create a stream or go on with one, and become the only client that may write to it."""
 
     stream: Text
     writer: Count
-    job: Job
     any_seed: bool = False
+    any_islands: bool = False
     min_workers: Count = 1
     temporary: bool = False
 
@@ -72,6 +82,7 @@ class Opened(Call, frozen=True):
     columns: tuple[str, ...]
     clock: Clock
     notice: str = ""
+    workers: Count = 0
 
 
 class Errand(msgspec.Struct, frozen=True):
@@ -131,11 +142,10 @@ class Remove(Call, frozen=True):
     stream: Text
 
 
-class Evaluate(Call, frozen=True):
+class Evaluate(Submission, frozen=True):
     """Have one worker filter these rows by itself. A random ticket tells a repeated request from a new one."""
 
     ticket: Count
-    job: Job
     rows: Floats
 
 
@@ -219,13 +229,20 @@ class Goodbye(Message, frozen=True):
 
 
 class Welcome(Message, frozen=True):
-    """Forget every island: you are new here."""
+    """Forget every island and table: you are new here."""
 
     timeout: Seconds
 
 
 class Ping(Message, frozen=True):
     """Needs no answer. Sending it shows whether the connection still exists."""
+
+
+class Hold(Message, frozen=True):
+    """Keep these tables for the jobs to come, and let go of those."""
+
+    tables: dict[Text, Floats] = {}
+    forget: tuple[Text, ...] = ()
 
 
 class Task(Message, frozen=True, kw_only=True):
@@ -303,6 +320,6 @@ class Delivery(Task, frozen=True):
 
 
 Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Evaluate | Inquire
-Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Working | Agreed | Refused | Status
+Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Lacking | Working | Agreed | Refused | Status
 ForCoordinator: TypeAlias = Request | Hello | Beat | Goodbye | Done | Waiting | Failed
-ForWorker: TypeAlias = Welcome | Ping | Load | Work | Solo | Save | Drop | Refused
+ForWorker: TypeAlias = Welcome | Ping | Hold | Load | Work | Solo | Save | Drop | Refused

@@ -38,7 +38,7 @@ class Converter:
         if reading.blank_lines not in (None, "missing", "skip"):
             raise InputError(f"blank lines can be missing or skip, not {reading.blank_lines!r}")
         self._table, self._blank_lines, self._inputs = table, reading.blank_lines, len(wanted.inputs)
-        self._used, known = wanted.used, len(table.names)
+        self._used, self._dated, known = wanted.used, wanted.dated, len(table.names)
         self._time, self._values = choose(table, reading, wanted)
         self.names = [table.names[i] for i in self._values[self._inputs :]] if table.named else list(wanted.observed)
         """Of the observed columns."""
@@ -155,6 +155,9 @@ class Converter:
         try:
             if column is not None:
                 row[0], label = self._times(cells[column])
+                if self._dated not in (None, self._times.dated):
+                    kind = "a date" if self._times.dated else "a number"
+                    raise NotANumber(f"is {kind} and the start time is not; give that as {kind} too")
                 if row[0] < self._latest[0]:
                     raise NotANumber(f"comes after {self._latest[1]} but is earlier; sort the rows, oldest first")
             for column in self._values:

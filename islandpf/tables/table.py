@@ -25,6 +25,8 @@ class ModelColumns(NamedTuple):
     """Which control inputs a row uses, from its observation and whether it is the first. Without this, all."""
     optional: frozenset[str] = frozenset()
     """The observed columns that a row may end without."""
+    dated: bool | None = None
+    """Whether the start time is a date, if there is one."""
 
 
 @dataclass

@@ -105,6 +105,12 @@ class Times:
             raise NotANumber("is not a date; write it as 2024-01-31 or 2024-01-31T12:00:00") from None
 
 
+def single(cell: Any, unit: str) -> tuple[float, bool]:
+    """A time that stands alone, and whether it is a date."""
+    times = Times(Numbers(".", ".", ()), unit, None, [cell])
+    return times(cell)[0], bool(times.dated)
+
+
 def _as_datetime(cell: Any) -> dt.datetime | None:
     cell = getattr(cell, "start_time", cell)  # Of a pandas period.
     if isinstance(cell, dt.datetime):

@@ -3,7 +3,6 @@
 import bisect
 import time
 from collections import defaultdict
-from collections.abc import Iterable
 
 import zmq
 
@@ -11,7 +10,7 @@ from islandpf.arrays import Floats
 from islandpf.filters.orders import EVERYWHERE, Order
 from islandpf.filters.registry import make_islands
 from islandpf.filters.thread_pool import ThreadPool
-from islandpf.models.model import Model
+from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import encode, size_of
 from islandpf.protocol.messages import Delivery, Done, Load, Waiting, Work
@@ -24,11 +23,11 @@ class HostedIslands:
     """A round has two parts: `begin` sends particles away, and `finish` obeys once the others' are in."""
 
     def __init__(
-        self, load: Load, thread_pool: ThreadPool, known: Iterable[type[Model]], network: Network, coordinator: Address
+        self, load: Load, dynamics: Dynamics, thread_pool: ThreadPool, network: Network, coordinator: Address
     ) -> None:
         job, own = load.job.checked(), load.shares[load.own]
         numbers = range(job.settings.islands)[own.start : own.stop]
-        self.islands = make_islands(job.dynamics(known), job.settings, numbers, thread_pool)
+        self.islands = make_islands(dynamics, job.settings, numbers, thread_pool)
         self.islands.prepare()
         if load.clouds:
             self.islands.load(load.clouds)

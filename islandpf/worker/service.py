@@ -13,6 +13,8 @@ import numpy as np
 import zmq
 
 from islandpf import machine
+from islandpf.arrays import Floats
+from islandpf.compiler import tables
 from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
 from islandpf.filters.thread_pool import ThreadPool
@@ -57,6 +59,7 @@ class Worker:
             memory=machine.memory() if memory is None else memory,
         )
         self._hosted: dict[int, HostedIslands] = {}
+        self._tables: dict[str, Floats] = {}
         self._patience, self._heard = 10.0, 0.0
 
     def _await_coordinator(self) -> m.Status:
@@ -166,22 +169,27 @@ class Worker:
                 self._tell(m.Failed(epoch=message.epoch, round=message.round, failure=m.Failure.of(fault)))
         elif isinstance(message, m.Welcome):
             log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
-            self._patience = message.timeout
+            self._patience, self._tables = message.timeout, {}
             for epoch in list(self._hosted):
                 self._evict(epoch)
+        elif isinstance(message, m.Hold):
+            self._tables = {digest: table for digest, table in self._tables.items() if digest not in message.forget}
+            self._tables.update(tables.hold(table.reshape(-1), own=True) for table in message.tables.values())
         elif isinstance(message, m.Refused):
             raise message.failure.error()
 
     def _perform(self, task: m.Task) -> None:
         hosted, done = self._hosted.get(task.epoch), None
         if isinstance(task, m.Load):
+            dynamics = task.job.checked().dynamics(self._models, self._tables)
             self._hosted[task.epoch] = HostedIslands(
-                task, self._thread_pool, self._models, self._network, self._coordinator
+                task, dynamics, self._thread_pool, self._network, self._coordinator
             )
             done = m.Done(epoch=task.epoch, round=task.round)
         elif isinstance(task, m.Solo):
             job = task.job.checked()
-            loglik = log_likelihood(job.dynamics(self._models), job.settings, task.givens, self._thread_pool)
+            dynamics = job.dynamics(self._models, self._tables)
+            loglik = log_likelihood(dynamics, job.settings, task.givens, self._thread_pool)
             done = m.Done(epoch=task.epoch, report=Report(np.array([[loglik]])))
         elif hosted is None or isinstance(task, m.Drop):
             self._evict(task.epoch)

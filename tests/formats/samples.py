@@ -60,6 +60,18 @@ def _write_streams(site, folder):
     shutil.copytree(site.folder / "state", folder / "state")
 
 
+def mapped(cluster):
+    """A stream whose model has a table."""
+    model = ipf.load_model("terrain", {"size": 20, "start": 5.0, "start_sd": 1.0})
+    return ipf.Filter(model, cluster=cluster, stream="map", particles=100, start_time=0, seed=1, quiet=True)
+
+
+def _write_map(site, folder):
+    with mapped(site.cluster) as stream:
+        stream.update(120)
+    (folder / "map.csv").write_text(command("results", "map", "--to", site.address).stdout)
+
+
 def _write_wire(site, path):
     """The job that this release's client sends, and the fields of its coordinator's answers."""
     with ipf.Filter("local-level", particles=300, islands=2, lag=1, seed=1) as stream:
@@ -91,6 +103,7 @@ if __name__ == "__main__":
             running.start_coordinator()
             running.start_worker("--models", MODELS)
             _write_wire(running.joined(), target / "wire.json")
+            _write_map(running, target / "streams")
             _write_streams(running, target / "streams")
         finally:
             running.close()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import islandpf as ipf
-from tests.formats.samples import CHECKPOINTED, MODELS, ROWS, STREAMS, TREND, opened
+from tests.formats.samples import CHECKPOINTED, MODELS, ROWS, STREAMS, TREND, mapped, opened
 from tests.support import exact
 from tests.support.exact import NILE, local_level
 from tests.support.processes import Site, command
@@ -78,6 +78,16 @@ def test_a_stored_stream_keeps_its_rows_and_goes_on_to_the_exact_answer(name, re
         name in ("enkf", "block") or (sample.parent.name == "1" and estimate.particles > 0)
     )
     assert estimate.loglik == pytest.approx(right.loglik, abs=2 * error)
+
+
+@pytest.mark.parametrize("sample", having("streams/map.csv"), ids=lambda path: path.parent.name)
+def test_a_stored_table_serves_its_stream(sample, site, tmp_path):
+    """The client sends no table to a stream that exists."""
+    shutil.copytree(sample / "state", tmp_path / "state")
+    running = site(state=True).up(1)
+    with mapped(running.cluster) as stream:
+        assert stream.update(121).mean["east"] == pytest.approx(6.4, abs=3)
+    assert command("results", "map", "--to", running.address).stdout.startswith((sample / "map.csv").read_text())
 
 
 @pytest.mark.parametrize("version", having("results.pickle"), ids=lambda path: path.name)

@@ -10,10 +10,12 @@ import pytest
 import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 import islandpf as ipf
 from islandpf.filters import recipes
 from islandpf.models.program import ModelProgram
+from islandpf.models.tracing import trace
 from islandpf.protocol import framing
 from islandpf.protocol import messages as m
 from tests.support.exact import NILE
@@ -31,9 +33,26 @@ class Everything(ipf.Model):
         return {"y": ipf.Normal(np.concatenate([x.v, [x.s]])[1], 1)}
 
 
-JOB = ipf.Filter(Everything(), particles=10).job
+class Looping(Everything):
+    def transition(self, x, step):
+        def inner(x, step):
+            return {"v": ipf.Normal(x.v + np.interp(step.time, MAP[0], MAP[1]), 1), "s": x.s}
+
+        def outer(x, step):
+            return step.substeps(inner, {**x, "s": ipf.lookup(MAP, x.s, x.v[0], outside=0) > 1}, max_dt=0.4)
+
+        return step.substeps(outer, x, count=2)
+
+    def observation(self, x, step):
+        return {"y": ipf.Mixture([1, 2], [0, ipf.Normal(x.s, 1)]), "z": ipf.Custom(lambda z: -abs(z - x.s))}
+
+
+MAP = np.arange(600.0).reshape(2, 300)
+JOB, LOOPING = (ipf.Filter(model, particles=10).job for model in (Everything, Looping))
+TABLES = dict(trace(Looping())[0].tables)
 MESSAGES = [
     m.Open(stream="fuzzed", writer=1, job=JOB, temporary=True),
+    m.Open(stream="looping", writer=1, job=LOOPING, tables=TABLES, temporary=True),
     m.Sync(stream="fuzzed", writer=1, first=0, wanted=0, rows=np.ones((2, 2)), labels=("a", "b")),
     m.Sync(stream="fuzzed", writer=1, first=0, wanted=0, errand=m.Errand(1, "forecast", np.ones((2, 2)))),
     m.Fetch(stream="fuzzed", first=0),
@@ -55,6 +74,10 @@ ODD = [
     "",
     "take",
     "state",
+    "loop",
+    "carry",
+    "repeat",
+    "table",
     "import os",
     b"",
     [],
@@ -92,13 +115,56 @@ def test_a_mutated_message_is_refused_or_sound(message, seed):
     with contextlib.suppress(ipf.Error):
         decoded = decode([mutated(message, random.Random(seed))])
         if isinstance(decoded, m.Open):
-            dynamics = decoded.job.checked().dynamics([])
-            width = dynamics.signature.state_width
-            program = ModelProgram(dynamics, recipes.advance, width, width + 1)
-            assert "import os" not in program._generated.source
-            # NumPy checks every index, so if it can run the graph, the generated code stays in bounds.
-            step_data = np.ones(dynamics.signature.step_width)
-            assert program.interpret(np.zeros((width, 5)), step_data, 0).shape == (width + 1, 5)
+            run_if_sound(decoded.job)
+
+
+def run_if_sound(job):
+    dynamics = job.checked().dynamics([], TABLES)
+    width = dynamics.signature.state_width
+    program = ModelProgram(dynamics, recipes.advance, width, width + 1)
+    assert "import os" not in program._generated.source
+    compile(program._generated.source, "generated", "exec")
+    # NumPy checks every index, so if it can run the graph, the generated code stays in bounds.
+    step_data = np.ones(dynamics.signature.step_width)
+    assert program.interpret(np.zeros((width, 5)), step_data, 0).shape == (width + 1, 5)
+
+
+def rewired(changes):
+    section = LOOPING.model.transition
+    nodes = tuple(replace(node, **changes.get(position, {})) for position, node in enumerate(section.nodes))
+    return replace(LOOPING, model=replace(LOOPING.model, transition=replace(section, nodes=nodes)))
+
+
+NODES = LOOPING.model.transition.nodes
+
+
+@settings(max_examples=600)
+@given(st.integers())
+def test_a_rewired_loop_is_refused_or_sound(seed):
+    dice, changes = random.Random(seed), {}
+    for position in dice.choices([i for i, node in enumerate(NODES) if node.operands], k=dice.choice([1, 1, 2])):
+        operands = list(NODES[position].operands)
+        place = dice.randrange(len(operands))
+        operands[place] = dice.choice([i for i in range(position) if NODES[i].width == NODES[operands[place]].width])
+        changes[position] = {"operands": tuple(operands[: dice.choice([9, 9, 9, -1])])}
+    with contextlib.suppress(ipf.Error):
+        run_if_sound(rewired(changes))
+
+
+@pytest.mark.parametrize("count", [0, 0.5, -1, 1e6, np.inf, np.nan])
+def test_a_received_count_is_bounded(count):
+    loop = next(node for node in NODES if node.op == "loop")
+    with pytest.raises(ipf.ModelError, match=r"malformed|limit is 100,000"):
+        rewired({loop.operands[0]: {"values": (count,)}}).checked()
+
+
+def test_a_received_table_must_be_the_one_that_is_named(cluster):
+    forged = {digest: table + 1 for digest, table in TABLES.items()}
+    with contextlib.closing(cluster.link()) as link, pytest.raises(ipf.ModelError, match="not the one"):
+        link.ask(m.Open(stream="forged", writer=1, job=LOOPING, tables=forged), m.Opened)
+    for size in (1, 10**9):
+        with pytest.raises(ipf.ModelError, match=r"malformed|sizes|up to"):
+            rewired({i: {"width": size} for i, node in enumerate(NODES) if node.table}).checked()
 
 
 def test_deep_nesting_is_refused():

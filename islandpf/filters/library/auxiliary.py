@@ -52,10 +52,8 @@ class AuxiliaryIslands(ResamplingIslands):
         return signature.state_width + 1
 
     def make_programs(self) -> tuple[ModelProgram, ...]:
-        outputs = self.carried + 1
-        return ModelProgram(self.dynamics, _start, 0, outputs), ModelProgram(
-            self.dynamics, _advance, self.carried, outputs
-        )
+        inputs = {_start: int(self.dynamics.signature.ranked), _advance: self.carried}
+        return tuple(ModelProgram(self.dynamics, recipe, rows, self.carried + 1) for recipe, rows in inputs.items())
 
     @handles(ADVANCE)
     def advance(self, order: Order, parcels: Parcels) -> Report:

@@ -57,8 +57,8 @@ def passes_for(dependence: Sequence[Sequence[int]], width: int, joint: bool) -> 
 class Mover:
     """A path holds a particle's states, the newest first; `step_table` holds their steps' data likewise."""
 
-    def __init__(self, functions: ModelFunctions, joint: bool) -> None:
-        self._functions, self._joint = functions, joint
+    def __init__(self, functions: ModelFunctions, joint: bool, first_index: int) -> None:
+        self._functions, self._joint, self._first_index = functions, joint, first_index
         self._passes: dict[tuple[bool, bool], list[Pass]] = {}
 
     def _passes_at(self, first: bool, newest: bool) -> list[Pass]:
@@ -76,7 +76,10 @@ class Mover:
         functions, step_data = self._functions, step_table[back]
         terms = [
             functions.log_terms(
-                state_part(int(step_data[INDEX])), np.vstack([state, path[back + 1]]), step_data, checked=False
+                state_part(int(step_data[INDEX]) - self._first_index),
+                np.vstack([state, path[back + 1]]),
+                step_data,
+                checked=False,
             ),
             functions.log_terms("observation", state, step_data, checked=False) * (1.0 if back else power),
         ]
@@ -98,7 +101,7 @@ class Mover:
             structure_of(self._functions.dynamics, "initial"),
         )
         for back in reversed(range(len(step_table))):
-            first = step_table[back, INDEX] == 0
+            first = step_table[back, INDEX] == self._first_index
             if first and not (start.density and start.continuous):
                 continue
             # An angle with any other law, such as a uniform start, has its density on the line and not on the circle.

@@ -27,7 +27,7 @@ from islandpf.kernels import random, weights
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.program import ModelProgram, Recipe
 from islandpf.models.signature import Signature
-from islandpf.models.step import DT
+from islandpf.models.step import BEFORE_FIRST, DT
 
 MAX_STAGES = 200
 
@@ -158,7 +158,8 @@ class TemperingIslands(ResamplingIslands):
 
     @functools.cached_property
     def _mover(self) -> Mover:
-        return Mover(self.functions, self.settings.options["kernel"] == "metropolis")
+        first_index = 0 if self.settings.start_time is None else BEFORE_FIRST
+        return Mover(self.functions, self.settings.options["kernel"] == "metropolis", first_index)
 
     def _fit(self, order: Order, place: int) -> Floats:
         return self.functions.log_likelihood(self.store[place][: self.width], order.data)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from islandpf.compiler.values import Value
-from islandpf.models.dynamics import reduction_in
+from islandpf.models.faults import reduction_in
 
 _Result = TypeVar("_Result")
 _MOST_LINES = 2000

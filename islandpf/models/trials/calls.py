@@ -1,7 +1,8 @@
 """One call of a model's method, in each of the ways that a trial compares, and the numbers that came of it."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -9,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.compiler.algebra import Algebra
+from islandpf.compiler.algebra import Algebra, Count, Turn
 from islandpf.compiler.eager import Eager
 from islandpf.compiler.graph import Graph, replay
-from islandpf.compiler.values import Value, lift, read
+from islandpf.compiler.values import Value, constant, lift, read
 from islandpf.models.dynamics import ask, call, in_order
-from islandpf.models.law import Distribution, as_distribution, for_user
+from islandpf.models.law import Distribution, Exactly, as_distribution, for_user
 from islandpf.models.model import Model, Named, Step
 from islandpf.models.signature import Part, Signature, laid_out
-from islandpf.models.step import DT, INDEX, INPUTS, TIME
+from islandpf.models.step import DT, INDEX, INPUTS, TIME, Entries
 from islandpf.models.trials.draws import Draw, Draws
 
 Outcome = dict[str, Any]
 """Every argument of the laws that a call returned, and of the draws that it made, by a name for people to read."""
+
+_SUBSTEPS_TRIED = 3
 
 
 def draw_name(number: int) -> str:
@@ -52,9 +55,24 @@ class Trial:
 
 
 class _WatchedStep(Step):
-    def __init__(self, algebra: Algebra, signature: Signature, draws: Draws) -> None:
-        super().__init__(algebra, signature)
-        self._draws = draws
+    """It writes the first few substeps out, so that each has draws of its own to hand to the oracle."""
+
+    def __init__(self, call: "BlockCall") -> None:
+        super().__init__(call.algebra, call.trial.signature)
+        self._draws, self._numbers = call.draws, call.numbers
+
+    def _repeat(self, count: Count, start: Any, turn: Turn) -> Any:
+        for index in range(int(min(self._numbers(Value(self._algebra, count.term, ()))[0], _SUBSTEPS_TRIED))):
+            start = turn(constant(self._algebra, index).term, start)
+        return start
+
+    def _sampled(self, laws: Mapping[str, Any], f: Any) -> dict[str, Value]:
+        def sampled(law: Distribution) -> Any:
+            fresh = law.guarded().sample
+            drawn = fresh() if isinstance(law, Exactly) else self._draws.take(list(law.arguments.values()), fresh, f)
+            return lift(self._algebra, drawn)
+
+        return {name: sampled(as_distribution(self._algebra, law)) for name, law in laws.items()}
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
@@ -74,15 +92,12 @@ class BlockCall:
         signature, self.draws = trial.signature, Draws(earlier)
         self.arrays = Eager(trial.states, trial.step_data, key)
         self.algebra: Algebra = Graph() if traced else self.arrays
-        state, step = (
-            read(self.algebra, "state", 0, (len(trial.states),)),
-            _WatchedStep(self.algebra, signature, self.draws),
-        )
-        laws = ask(trial.model, trial.part, self.algebra, signature.states, state, step)
+        self._terms: list[Any] = []
+        state = read(self.algebra, "state", 0, (len(trial.states),))
+        laws = ask(trial.model, trial.part, self.algebra, signature.states, state, _WatchedStep(self))
         in_order(trial.model, trial.part, laws, signature.variables(trial.part))
         self.took_blocks = self.algebra.gave_blocks
         """Whether the model turned a vector into a plain array of all the particles."""
-        self._terms: list[Any] = []
         self.outcome = _outcome(laws, self.draws, self.numbers)
 
     def numbers(self, thing: Any) -> Any:
@@ -90,7 +105,8 @@ class BlockCall:
         value = lift(self.algebra, thing)
         if isinstance(self.algebra, Graph) and value.width:
             term, state = value.term, self.arrays.read("state", 0, 1 << 30)
-            replay(self.algebra.nodes, self.arrays, state, self._terms)
+            if term >= len(self._terms):
+                self._terms = replay(self.algebra.nodes, self.arrays, state, self.algebra.tables, self._terms)
             value = Value(self.arrays, self._terms[term], value.dims)
         return np.asarray(Value(self.arrays, value.term, value.dims).numbers(), float)
 
@@ -130,21 +146,40 @@ def plain_call(trial: Trial, particles: Any, earlier: Sequence[Draw]) -> Outcome
     def draw(law: Any) -> Any:
         return draws.take(list(law.arguments.values()) if isinstance(law, Distribution) else [law], lambda: None)
 
-    step = SimpleNamespace(
-        index=int(step_data[INDEX]),
-        time=step_data[TIME],
-        dt=step_data[DT],
-        input=control,
-        inputs=Named(control),
-        previous=Named(lambda name: at(*signature.previous_position(name))),
-        draw=draw,
-        rng=draws.generator(np.random.default_rng(0)),
-    )
+    def sampled(laws: Any, names: Any, f: Any) -> Entries:
+        def numbers(law: Any) -> Any:
+            drawn = draws.take(list(law.arguments.values()), lambda: None, f) if isinstance(law, Distribution) else law
+            return np.array(drawn, float)[()]
+
+        return Entries({name: numbers(laws[name]) for name in names})
+
+    def step_at(time: float, dt: float) -> SimpleNamespace:
+        def substeps(f: Any, state: Any, count: int | None = None, max_dt: float = math.nan) -> Entries:
+            parts, x = count or math.ceil(dt / max_dt - 1e-8), sampled(state, state, f)
+            for part in range(min(int(parts), _SUBSTEPS_TRIED)):
+                inner = step_at(time - (parts - 1 - part) * (dt / parts), dt / parts)
+                x = sampled(f(Named(x.__getitem__, x), inner), x, f)
+            return x
+
+        return SimpleNamespace(
+            index=int(step_data[INDEX]),
+            time=time,
+            dt=dt,
+            input=control,
+            inputs=Named(control),
+            previous=Named(lambda name: at(*signature.previous_position(name))),
+            draw=draw,
+            rng=rng,
+            substeps=substeps,
+        )
+
+    rng = draws.generator(np.random.default_rng(0))
+    step = step_at(step_data[TIME], step_data[DT])
     with np.errstate(all="ignore"):
         laws = call(
             trial.model,
             trial.part,
-            Named(state.__getitem__),
+            Named(state.__getitem__, state),
             step,
             lambda name, dims: at(signature.observed_position(name), dims),
         )

@@ -28,10 +28,10 @@ class Draws:
         """Whether the model has got at the generator's bits, and so may have drawn behind our back."""
         self._earlier: Iterator[Draw] | None = None if earlier is None else iter(earlier)
 
-    def take(self, arguments: Sequence[Any], fresh: Callable[[], Any]) -> Any:
-        """For the function that the model calls."""
-        caller = sys._getframe(2)
-        site = caller.f_code, caller.f_lineno
+    def take(self, arguments: Sequence[Any], fresh: Callable[[], Any], returned_by: Any = None) -> Any:
+        """For the function that the model calls, or for a distribution that one of its functions has returned."""
+        caller, code = sys._getframe(2), getattr(returned_by, "__code__", Draws.take.__code__)
+        site = (caller.f_code, caller.f_lineno) if returned_by is None else (code, code.co_firstlineno)
         if self._earlier is None:
             result = fresh()
         elif (recorded := next(self._earlier, None)) is not None and recorded.site == site:
