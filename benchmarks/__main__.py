@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from benchmarks import choice, mc_error, memory, methods, passes, samplers, scale, service, speed, start_up
+from benchmarks import choice, epidemics, mc_error, memory, methods, passes, samplers, scale, service, speed, start_up
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -11,6 +11,7 @@ BENCHMARKS = {
     "passes": passes.run,
     "schemes": speed.schemes,
     "small": speed.small,
+    "epidemics": epidemics.run,
     "samplers": samplers.run,
     "enkf": methods.enkf,
     "pairs": methods.pairs,

@@ -13,7 +13,12 @@ import numpy as np
 import islandpf as ipf
 
 ROOT = Path(__file__).parents[1]
-REQUIREMENTS = {"particles": "particles==0.4", "smcx": "smcx==2.1.0", "dapper": "dapper==1.7.1"}
+REQUIREMENTS = {
+    "particles": "particles==0.4",
+    "smcx": "smcx==2.1.0",
+    "dapper": "dapper==1.7.1",
+    "pypomp": "pypomp==1.1.0",
+}
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
 

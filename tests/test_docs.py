@@ -49,6 +49,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         ("car", r"within [4-6]\.\d m"),
         ("live", r"(return .*\n){20}"),
         ("black_box", "truth"),
+        ("consett", r"-104\.[234]"),
     ],
 )
 def test_an_example_runs(name, expected, capsys, monkeypatch):

@@ -129,3 +129,13 @@ def test_a_fit_waits_for_a_worker_and_survives_a_restart_of_the_coordinator(site
     running.start_worker()
     there = ipf.fit("local-level", NILE[:9], cluster=running.cluster, progress=restart, **settings)
     assert (len(ticks), there.mean) == (100, ipf.fit("local-level", NILE[:9], **settings).mean)
+
+
+def test_a_simulator_is_spread_over_the_workers_or_says_that_it_is_not(site):
+    running, model, counts = site().up(2), "lotka-volterra", [[50, 100], [60, 110]]
+    with ipf.Filter(model, particles=100, seed=1, cluster=running.cluster, quiet=True) as stream:
+        estimate = stream.update(counts[0])
+        assert all(worker.islands for worker in running.status().workers)
+    assert estimate.rows.tobytes() == ipf.run(model, counts[:1], particles=100, seed=1, quiet=True).rows.tobytes()
+    alone = ipf.run(model, counts, particles=100, islands=1, cluster=running.cluster, quiet=True)
+    assert "1 of the 2 workers will be idle, as the filter has 1 island(s)" in alone.warnings[0]

@@ -189,3 +189,22 @@ def test_a_subclass_of_a_distribution_is_pointed_to_custom():
 def test_a_method_that_needs_gaussian_noise_refuses_a_custom():
     with pytest.raises(ipf.ModelError, match="needs observations with Gaussian noise"):
         ipf.run(Censored, REPORTS, method="enkf")
+
+
+def test_a_target_in_clutter_agrees_with_a_grid_filter_on_workers_too(cluster):
+    """Without acceleration, the start and the velocity fix the path; the grid is over those, for each axis."""
+    settings = {"acceleration_sd": 0.0, "reach": 15.0, "noise_sd": 3.0, "detection": 0.7}
+    model = ipf.load_model("clutter", settings)
+    drawn = ipf.simulate(model, 5, seed=2)
+    scans = [row[~np.isnan(row)] for row in np.transpose([drawn[f"scan_{i}"] for i in range(32)])]
+    assert len({len(scan) for scan in scans}) > 2
+    grid = np.stack(np.meshgrid(*[np.arange(-25, 25.1, 1.25)] * 2, *[np.linspace(-2.5, 2.5, 15)] * 2, indexing="ij"))
+    belief = np.exp(-0.5 * (grid[:2] ** 2 / 25 + grid[2:] ** 2 / 0.25).sum(axis=0))
+    belief /= belief.sum()
+    for row, scan in enumerate(scans):
+        grid[:2] += grid[2:] * (row > 0)
+        near = sum(stats.norm.pdf(e, grid[0], 3) * stats.norm.pdf(n, grid[1], 3) for e, n in scan.reshape(-1, 2))
+        belief = belief * (0.3 + 0.7 * near / (4 / 30**2)) / 0.3
+    results = [ipf.run(model, scans, particles=20_000, seed=seed) for seed in range(12)]
+    exact.assert_filters_like(results, exact.moments_on(grid, belief / belief.sum(), np.log(belief.sum())))
+    assert ipf.run(model, scans, particles=20_000, seed=0, cluster=cluster).rows.tobytes() == results[0].rows.tobytes()

@@ -73,6 +73,13 @@ def on_grid(y, grid, start, transition, observation):
     )
 
 
+def moments_on(grid, belief, loglik):
+    """For the last row, from a belief on a grid whose first axis goes over the state's components."""
+    grid, belief = grid.reshape(len(grid), -1), belief.ravel()
+    mean = grid @ belief
+    return SimpleNamespace(loglik=loglik, mean=mean[None], sd=np.sqrt((grid - mean[:, None]) ** 2 @ belief)[None])
+
+
 def built_in_on_grid(name, y):
     """`volatility`, `growth` or `cauchy`, with its defaults."""
     laws = {

@@ -5,6 +5,7 @@ from islandpf.models.library import (
     bernoulli,
     car,
     cauchy,
+    clutter,
     finite_state,
     growth,
     lattice,
@@ -15,6 +16,8 @@ from islandpf.models.library import (
     lotka_volterra,
     range_only,
     sensor_grid,
+    sir,
+    terrain,
     trigonometric,
     volatility,
 )
@@ -37,4 +40,7 @@ BUILT_IN: dict[str, type[Model]] = {
     "sensor-grid": sensor_grid.SensorGrid,
     "lattice": lattice.Lattice,
     "lotka-volterra": lotka_volterra.LotkaVolterra,
+    "sir": sir.Sir,
+    "terrain": terrain.Terrain,
+    "clutter": clutter.Clutter,
 }

@@ -31,14 +31,9 @@ class Lorenz63(Model):
         return {"x": [1.51, -1.53, 25.46] if self.setting == "wen" else Normal([1.509, -1.531, 25.46], np.sqrt(2))}
 
     def transition(self, x: Named, step: Step) -> Laws:
-        point = list(x.x)
         if self.setting == "wen":
-            return {
-                "x": Normal([old + 0.03 * new for old, new in zip(point, self._slopes(0, *point), strict=True)], 0.5)
-            }
-        for _ in range(25):
-            point = runge_kutta(self._slopes, 0, point, 0.01)
-        return {"x": point}
+            return {"x": Normal([old + 0.03 * new for old, new in zip(x.x, self._slopes(0, *x.x), strict=True)], 0.5)}
+        return step.substeps(lambda x, _: {"x": runge_kutta(self._slopes, 0, list(x.x), 0.01)}, x, count=25)
 
     def observation(self, x: Named, step: Step) -> Laws:
         return {"y": Normal(x.x, 1.0 if self.setting == "wen" else np.sqrt(2))}
