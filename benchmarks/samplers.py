@@ -9,7 +9,7 @@ from islandpf.compiler.program import Program
 from islandpf.compiler.values import apply, draw, read
 
 COUNT, REPEATS = 16_384, 20
-MEANS = (0.1, 1, 10, 30, 40, 100, 1e3, 1e6)
+MEANS = (0.1, 1, 10, 16, 30, 100, 1e3, 1e6)
 
 
 def clocked(function):

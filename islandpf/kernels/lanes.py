@@ -85,6 +85,12 @@ def add(builder: Any, a: Any, b: Any) -> Any:
 
 
 @instruction(_lanes, _lanes, _lanes)
+def subtract(builder: Any, a: Any, b: Any) -> Any:
+    """a - b."""
+    return builder.fsub(a, b)
+
+
+@instruction(_lanes, _lanes, _lanes)
 def multiply(builder: Any, a: Any, b: Any) -> Any:
     """a b."""
     return builder.fmul(a, b)

@@ -26,7 +26,7 @@ _SCALED_ERFC = (
 
 
 @inline
-def stirling_tail(z: float) -> float:
+def _stirling_tail(z: float) -> float:
     """log Gamma(z), less (z - 1/2) log z - z + log(2 pi) / 2. Within 10^-15 from 8 up, and 10^-9 from 3."""
     reciprocal = 1.0 / z
     return reciprocal * polynomial(reciprocal * reciprocal, _STIRLING)
@@ -37,7 +37,7 @@ def log_gamma(x: float) -> float:
     """For x from 0 up, within 10^-14 plus 4 ulp. An x below 8 is raised by 8, and the factors divided out."""
     small, y = x < 8.0, x * (x + 7.0)
     z, factors = choose(small, x + 8.0, x), choose(small, y * (y + 6.0) * (y + 10.0) * (y + 12.0), 1.0)
-    result = fma(z - 0.5, maths.log(z) - 1.0, _LOG_ROOT_TAU - 0.5) + stirling_tail(z) - maths.log(factors)
+    result = fma(z - 0.5, maths.log(z) - 1.0, _LOG_ROOT_TAU - 0.5) + _stirling_tail(z) - maths.log(factors)
     return float(choose(x >= 0.0, choose((x == 1.0) | (x == 2.0), 0.0, result), math.nan))
 
 

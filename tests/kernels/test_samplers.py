@@ -1,19 +1,21 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
-from islandpf.kernels import random, samplers
+from islandpf.kernels import counts, random, samplers
+from islandpf.kernels.bits import pointer
 
-EDGE = samplers.INVERTED_BELOW
+EDGE = counts.WALKED_BELOW
 MEANS = [0.1, 3, 10, np.nextafter(EDGE, 0), EDGE, 100, 1e4, 1e6, 1e12]
 LAWS = [
     *(("poisson", (mean,), stats.poisson(mean)) for mean in MEANS),
     *(("binomial", (n, mean / n), stats.binom(int(n), mean / n)) for mean in MEANS for n in (np.ceil(2 * mean), 2e12)),
     *(
         ("binomial", (n, p), stats.binom(n, p))
-        for n, p in [(1, 0.5), (7, 0.99), (79, 0.501), (81, 0.501), (10**6, 0.9)]
+        for n, p in [(1, 0.5), (7, 0.99), (31, 0.501), (33, 0.501), (10**6, 0.9)]
     ),
     *(("gamma", (shape,), stats.gamma(shape)) for shape in (0.1, np.nextafter(1, 0), 1, 2.5, 100, 1e6, 1e14)),
 ]
@@ -33,24 +35,32 @@ def test_draws_pass_a_chi_square_test_against_scipy(name, arguments, law, count)
     edges = np.unique(np.floor(stats.norm.ppf(levels, law.mean(), law.std())) if near_normal else law.ppf(levels))
     below = law.cdf(edges) if not near_normal else stats.norm.cdf(edges + 0.5, law.mean(), law.std())
     edges, below = edges[below < 1 - 5 / count], below[below < 1 - 5 / count]
-    counts = np.bincount(np.searchsorted(edges, drawn(name, arguments, count)), minlength=len(edges) + 1)
-    assert stats.chisquare(counts, count * np.diff(below, prepend=0, append=1)).pvalue > 0.01 / len(LAWS)
+    seen = np.bincount(np.searchsorted(edges, drawn(name, arguments, count)), minlength=len(edges) + 1)
+    assert stats.chisquare(seen, count * np.diff(below, prepend=0, append=1)).pvalue > 0.01 / len(LAWS)
 
 
-@pytest.mark.parametrize("mean", [*np.linspace(EDGE, 2 * EDGE, 11), 100.3, 1e3, 1e5])
-def test_the_hat_lies_above_the_law_and_the_squeeze_below(mean):
-    """No number of draws would show a breach of a thousandth, so this goes through the papers' inequalities."""
-    u = np.linspace(-0.4999, 0.4999, 100_001)
-    edge, b = 0.5 - abs(u), 0.931 + 2.53 * np.sqrt(mean)
-    a, scale = 0.02483 * b - 0.059, 1.01 * (1.1239 + 1.1328 / (b - 3.4))
-    chance = stats.poisson.pmf(np.floor((2 * a / edge + b) * u + mean + 0.43), mean) * (a / edge**2 + b) / scale
-    assert 0.9077 - 3.6224 / (b - 2) <= chance[edge >= 0.07].min() < chance.max() <= 1
-    for n in (np.ceil(2 * mean), np.ceil(5 * mean), 1e9):
-        p, law = mean / n, stats.binom(int(n), mean / n)
-        b = 1.15 + 2.53 * law.std()
-        a, scale = 0.0248 * b + 0.01 * p - 0.0873, (2.83 + 5.1 / b) * law.std() * law.pmf(np.floor((n + 1) * p))
-        chance = law.pmf(np.floor((2 * a / edge + b) * u + mean + 0.5)) * (a / edge**2 + b) / scale
-        assert 0.92 - 4.2 / b <= chance[edge >= 0.07].min() < chance.max() <= 1
+@numba.njit
+def expanded(rows):
+    for row in rows:
+        means, chances, normals, out = [pointer(np.int64(one.ctypes.data)) for one in row]
+        counts.expand(means, chances, normals, out, row.shape[1])
+
+
+@pytest.mark.parametrize("mean", [*np.linspace(EDGE, 2 * EDGE, 7), 100.3, 1e3, 1e5])
+def test_the_expansion_steps_up_exactly_where_the_distribution_does(mean):
+    """No number of draws would show a step that is out by a thousandth, so this looks on both sides of every one."""
+    for n in (*np.ceil(mean * np.array([2, 2.4, 3, 5, 20])), np.inf):
+        law = stats.poisson(mean) if n == np.inf else stats.binom(int(n), mean / n)
+        k = np.arange(law.ppf(1e-9), law.isf(1e-9))
+        steps = np.where(k < mean, special.ndtri(law.cdf(k)), -special.ndtri(law.sf(k)))
+        normals, right = np.r_[steps - 1e-6, steps + 1e-6], np.r_[k, k + 1]
+        rows = np.zeros((-(-len(right) // 16), 4, 16))
+        rows[:, 0], rows[:, 1], rows[:, 2] = mean, mean / n, np.resize(normals, (len(rows), 16))
+        rows[0, 2, :2], right[:2] = (-8.5, 8.5), (law.ppf(1e-13), law.isf(1e-13))
+        expanded(rows)
+        found = rows[:, 3].ravel()[: len(right)]
+        assert 0 <= found[0] <= right[0] < right[1] <= found[1] <= min(n, mean + 9 * mean**0.5 + 15)
+        np.testing.assert_array_equal(found[2:], right[2:])
 
 
 @given(st.sampled_from(list(samplers.SAMPLERS)), st.integers(1, 700), st.integers(0, 2**32))
