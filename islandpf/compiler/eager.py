@@ -21,8 +21,8 @@ class Eager(Algebra):
         self._inputs = {"state": state, "given": step_data[:, None]}
         self._key, self._first = key, first
         self.scope, self._scope_key, self._turns = Scope(), key, 1
-        self.strays: list[tuple[Floats, int]] = []
-        """Of each lookup that went off its table along an axis: the indices, and the length of that axis."""
+        self.strays: list[tuple[Floats, int, int]] = []
+        """Of each lookup that went off its table along an axis: the indices, that axis and its length."""
         self._generator: np.random.Generator | None = None
 
     def constant(self, values: Floats) -> Floats:
@@ -41,9 +41,9 @@ class Eager(Algebra):
 
     def apply(self, op: str, operands: Sequence[Floats], numbers: Sequence[int] = ()) -> Floats:
         if op == "lookup":
-            for index, length in zip(operands[1:], axes(len(operands[0]), numbers), strict=True):
+            for axis, (index, length) in enumerate(zip(operands[1:], axes(len(operands[0]), numbers), strict=True)):
                 if ((index < 0) | (index >= length)).any():
-                    self.strays.append((self.array(index), length))
+                    self.strays.append((self.array(index), axis, length))
         return evaluate(op, operands, numbers)
 
     def repeat(self, count: Count, start: Floats, turn: Turn) -> Floats:

@@ -54,12 +54,18 @@ class _Watched(Dynamics):
                 wrong = ~(np.asarray(law.guarded().log_likelihood(y)) < np.inf)
             if wrong.any():
                 particle = int(np.nonzero(wrong)[-1][0])
-                off = [(i, n) for index, n in strays for i in index[:, particle] if i < 0 or i >= n]
+                off = [(i, axis, n) for index, axis, n in strays for i in index[:, particle] if i < 0 or i >= n]
                 raise ModelError(self._report(part, variable.name, law, state, particle, off))
         return laws
 
     def _report(
-        self, part: Part, name: str, law: Distribution, state: Value | None, particle: int, off: list[tuple[float, int]]
+        self,
+        part: Part,
+        name: str,
+        law: Distribution,
+        state: Value | None,
+        particle: int,
+        off: list[tuple[float, int, int]],
     ) -> str:
         law = law.map(lambda value: value.numbers()[..., particle])
         arguments = law.arguments
@@ -89,7 +95,7 @@ def _cause(law: Distribution, arguments: dict[str, Floats]) -> str:
         return "the log-density of a Custom must be a number or -inf; note that a short row fills y up with NaN"
     for name, values in arguments.items():
         if np.isnan(values).any():
-            causes = "a root or logarithm of a negative number, for 0/0, or for a draw whose arguments are out of range"
+            causes = "a root or logarithm of a negative number, or for 0/0, or for a draw with a faulty argument"
             return f"its {name} is NaN; look for {causes}"
         if np.isinf(values).any() and name not in law.limits:
             return f"its {name} is infinite; look for a state that grows without bound, or a division by zero"

@@ -59,9 +59,9 @@ class _Reading:
             found = np.where(self._spread(functools.reduce(np.logical_or, strays)), outside, 1.0 * read(self._places))
             return found[()] if self.algebra is None else for_user(found)
         if self.algebra is None or self.algebra.count is not None:
-            for place, stray, length in zip(self._places, strays, self.lengths, strict=True):
+            for axis, (place, stray) in enumerate(zip(self._places, strays, strict=True)):
                 if (off := np.asarray(place)[np.asarray(stray | np.isnan(place))]).size:
-                    raise IndexError(off_the_table(off[0], length))
+                    raise IndexError(off_the_table(off[0], axis, self.lengths[axis]))
         return read(self._places) if self.algebra is None else for_user(read(self._places).copy())
 
     def entries(self, places: Sequence[Any]) -> Any:
@@ -87,10 +87,11 @@ class _Reading:
         return thing.reshape(shape + (1,) * self._further_axes) if shape else thing
 
 
-def off_the_table(index: float, length: int) -> str:
+def off_the_table(index: float, axis: int, length: int) -> str:
+    lines = ("rows", "columns", "layers")[min(axis, 2)]
     return (
-        f"the index {exact(index)} is off its table, which has {length:,} entries that way; keep it in range, for "
-        f"instance with np.clip(index, 0, {length - 1}), or give outside="
+        f"the index {exact(index)} is off its table, which has {length:,} {lines}; keep it in range, for instance with "
+        f"np.clip(index, 0, {length - 1}), or give outside="
         if length
         else "the table to look up in is empty"
     )

@@ -180,7 +180,7 @@ def test_every_method_takes_equal_times(method):
 )
 def test_noise_that_depends_on_the_state_only_later_is_refused_on_the_numpy_path(method, part):
     def sd(x, of):
-        return np.interp(x.x, [4, 4.1], [0.5, 0.5 + 3 * (of == part)])
+        return np.interp(np.asarray(x.x, float), [4, 4.1], [0.5, 0.5 + 3 * (of == part)])
 
     class Stormy(ipf.Model):
         def initial(self):

@@ -96,7 +96,9 @@ def looped(x, step):
     ids=["between", "compared", "NumPy path", "in a loop"],
 )
 def test_leaving_the_map_is_an_error_that_says_so(height):
-    with pytest.raises(ipf.ModelError, match=r"row [45]: .*index 3\d[.\d]* is off its table, which has 30 .*outside="):
+    with pytest.raises(
+        ipf.ModelError, match=r"row [45]: .*index 3\d[.\d]* is off its table, which has 30 (rows|columns).*outside="
+    ):
         ipf.run(Walker(height), np.zeros(9), particles=99, seed=1, quiet=True)
 
 

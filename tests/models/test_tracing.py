@@ -41,7 +41,7 @@ def test_changing_a_parameter_compiles_nothing():
     [
         (lambda x, step: special.j0(x.a), "j0"),
         (lambda x, step: x.a + (step.index & 1), "bitwise_and"),
-        (lambda x, step: np.interp(x.a, [0, 1], [0, 2]), "interp"),
+        (lambda x, step: np.searchsorted([0, 1], x.a), "searchsorted"),
         (lambda x, step: np.array([math.sin(a) for a in x.a]), "numbers of a state"),
         (lambda x, step: x.a if step.index > 3 else -x.a, "`if`"),
         (lambda x, step: x.a + np.random.default_rng().normal(size=np.asarray(x.a).shape), "random numbers of its own"),
@@ -59,7 +59,9 @@ def test_the_numpy_path_makes_the_compiled_paths_draws():
 
     untraceable = walk(lambda x, step: move(x, step) if step.index else None)
     assert not trace(untraceable)[0].compiled
-    compiled, interpreted = (ipf.run(m, [1, 2, None, 0], particles=2001, seed=3) for m in (walk(move), untraceable))
+    compiled, interpreted = (
+        ipf.run(m, [1, 2, None, 0], particles=2001, islands=1, seed=3) for m in (walk(move), untraceable)
+    )
     np.testing.assert_allclose(interpreted.rows, compiled.rows, rtol=1e-9)
 
 

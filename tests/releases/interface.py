@@ -40,6 +40,8 @@ def arguments(function):
     for position, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
         if parameter.kind is parameter.VAR_KEYWORD:
             described["**"] = "any"
+        elif parameter.kind is parameter.VAR_POSITIONAL:
+            described["*"] = "any"
         else:
             default = "required" if parameter.default is parameter.empty else repr(parameter.default)
             described[name] = f"{default}" if parameter.kind is parameter.KEYWORD_ONLY else f"#{position} {default}"
