@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from islandpf.compiler.nodes import OUTSIDE, Node, scopes
 from islandpf.compiler.operations import ELEMENTWISE
+from islandpf.compiler.validation import TABLE_PLACES
 from islandpf.kernels.samplers import SAMPLERS
 
 ON_ROWS = ("matmul", "cholesky", "solve", "repeat", *SAMPLERS)
@@ -98,7 +99,7 @@ class Schedule:
         if node.op in ELEMENTWISE:
             scalar, streamed = not ELEMENTWISE[node.op].vectorises, node.operands
         else:
-            streamed = node.operands[{"lookup": 1, "interp": 2, "slope": 2}.get(node.op, len(node.operands)) :]
+            streamed = node.operands[TABLE_PLACES.get(node.op, len(node.operands)) :]
             scalar = any(self.home[index].varies for index in streamed)
         return self._join(position, node.operands, streamed, Pass(scope, varies, 0, node.width, scalar and varies))
 

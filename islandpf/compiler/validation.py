@@ -16,7 +16,7 @@ MAX_NUMBERS = 1 << 22
 MAX_NESTED_LOOPS = 4
 MAX_AXES = 8
 
-_TABLE_PLACES = {"lookup": 1, "interp": 2, "slope": 2}
+TABLE_PLACES = {"lookup": 1, "interp": 2, "slope": 2}
 """How many of an operation's first operands may be tables."""
 
 
@@ -92,7 +92,7 @@ def _malformed(what: str) -> ModelError:
 
 def _is_sound(node: Node, operands: list[Node], limits: dict[str, int]) -> bool:
     kinds = [operand.op for operand in operands]
-    if "table" in kinds[_TABLE_PLACES.get(node.op, 0) :] or (node.op == "table") != bool(node.table):
+    if "table" in kinds[TABLE_PLACES.get(node.op, 0) :] or (node.op == "table") != bool(node.table):
         return False
     if len(node.values) != node.width * (node.op == "constant"):
         return False

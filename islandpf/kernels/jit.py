@@ -81,7 +81,7 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(forceinline=True, **OPTIONS)(function))
 
 
-def c_function(function: Callable[[int, int, int, int, int], int], interleave: int = 4) -> Any:
+def c_function(function: Callable[[int, int, int, int, int], int]) -> Any:
     """Compile, now, a function that is to be called by its `address`: see `bits.call_address`.
 
     A polynomial is one long chain of operations, so its loop waits for each unless several vectors go through together.
@@ -89,7 +89,7 @@ def c_function(function: Callable[[int, int, int, int, int], int], interleave: i
     compiles.
     """
     with global_compiler_lock, our_cache():
-        llvmlite.binding.set_option("", f"-force-vector-interleave={interleave}")
+        llvmlite.binding.set_option("", "-force-vector-interleave=4")
         try:
             return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
         finally:
