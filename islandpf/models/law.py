@@ -51,12 +51,21 @@ class Distribution(ABC):
     # What a model may call.
 
     def log_density(self, y: Any) -> Any:
-        """Of each component, broadcast against y; or one number for a joint distribution."""
-        return self._evaluate(y, lambda law, at: np.sum(law.log_densities(at)) if law.joint else law.log_densities(at))
+        """Of each component, broadcast against y; or of each row of y, for a joint distribution. NaN where y is."""
+        return self._evaluate(
+            y, lambda law, at: law._of_rows(at) if law.joint else _nan_with(at, law.log_densities(at))
+        )
 
     def cdf(self, y: Any) -> Any:
         """The chance of y or less, where that has a closed form."""
-        return self._evaluate(y, lambda law, at: law.cumulative(at))
+        return self._evaluate(y, lambda law, at: _nan_with(at, law.cumulative(at)))
+
+    def _of_rows(self, y: Any) -> Any:
+        if len(y.dims) > 1:
+            return np.stack([self._of_rows(row) for row in y])
+        if y.dims != self.dims:
+            raise ValueError(f"this {type(self).__name__} has the shape {self.dims}, but y has {y.dims}")
+        return np.where(np.any(np.isnan(y)), math.nan, np.sum(self.log_densities(y)))
 
     def _evaluate(self, y: Any, function: Callable[[Self, Any], Any]) -> Any:
         calling = algebra_of(y, *self.arguments.values()) or CALLING.get()
@@ -131,6 +140,10 @@ class Exactly(Distribution):
 
     def cumulative(self, y: Any) -> Any:
         return 1.0 * (y >= self.value)
+
+
+def _nan_with(y: Any, result: Any) -> Any:
+    return np.where(np.isnan(y), math.nan, result)
 
 
 def as_law(thing: Any) -> Distribution:

@@ -36,7 +36,8 @@ class Clutter(Model):
         def log_density(scan: Any) -> Any:
             """Beside that of the same scan with the target missed. It is 0 for an empty one, which is skipped."""
             points = scan.reshape(self.room, 2)
-            nearness = np.nansum(np.exp(own.log_density(points).sum(axis=1)))
+            each = np.exp(own.log_density(points).sum(axis=1))
+            nearness = np.sum(np.where(np.isnan(points.sum(axis=1)), 0, each))
             return np.log1p(self.detection / (1 - self.detection) / density * nearness)
 
         def sample() -> Any:
