@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -57,7 +57,7 @@ class Mixture(Distribution):
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
-        return any(map(_has_atoms, self.laws))
+        return any(law.discrete or isinstance(law, Exactly) for law in self.laws)
 
     @property
     def joint(self) -> bool:  # type: ignore[override]
@@ -69,30 +69,31 @@ class Mixture(Distribution):
             result = np.where(chosen == k, other, result)
         return (result + 0.0 * chosen).broadcast_to(self.dims)
 
-    def _mixed(self, logs: list[Any]) -> Any:
+    def _mixed(self, log_of: Callable[[Distribution], Any]) -> Any:
         """Where a point has a mass of its own, the densities of the continuous distributions count for nothing."""
-        terms = [np.log(weight / np.sum(self.weights)) + one for weight, one in zip(self.weights, logs, strict=True)]
-        atoms, smooth = (
-            [t for t, law in zip(terms, self.laws, strict=True) if _has_atoms(law) == kind] for kind in (True, False)
-        )
+        terms = [(law.discrete or isinstance(law, Exactly), chance + log_of(law)) for chance, law in self._leaves()]
+        atoms, smooth = ([term for is_atom, term in terms if is_atom == kind] for kind in (True, False))
         mass, density = (functools.reduce(np.logaddexp, some or [-math.inf]) for some in (atoms, smooth))
         return np.where(mass == -math.inf, density, mass) if atoms and smooth else mass if atoms else density
 
+    def _leaves(self) -> Iterator[tuple[Any, Distribution]]:
+        """The distributions that are no mixtures themselves, after the logarithms of their chances."""
+        for weight, law in zip(self.weights, self.laws, strict=True):
+            chance = np.log(weight / np.sum(self.weights))
+            if isinstance(law, Mixture):
+                yield from ((chance + inner, leaf) for inner, leaf in law._leaves())
+            else:
+                yield chance, law
+
     def log_densities(self, y: Any) -> Any:
-        return self.log_terms(y) if self.dims else self._mixed([law.log_densities(y) for law in self.laws])
+        return self.log_terms(y) if self.dims else self._mixed(lambda law: law.log_densities(y))
 
     def log_terms(self, y: Any) -> Any:
         if not self.dims:
             return super().log_terms(y)
-        return as_first_term(
-            np.where(np.all(np.isnan(y)), 0.0, self._mixed([law.log_likelihood(y) for law in self.laws])), y
-        )
+        return as_first_term(np.where(np.all(np.isnan(y)), 0.0, self._mixed(lambda law: law.log_likelihood(y))), y)
 
     def cumulative(self, y: Any) -> Any:
         return sum(weight * law.cumulative(y) for weight, law in zip(self.weights, self.laws, strict=True)) / np.sum(
             self.weights
         )
-
-
-def _has_atoms(law: Distribution) -> bool:
-    return law.discrete or isinstance(law, Exactly)

@@ -7,6 +7,7 @@ from scipy import special, stats
 import islandpf as ipf
 from tests.support import exact
 from tests.support.processes import command
+from tests.support.tiers import quick
 
 GRID = np.linspace(-7, 7, 701)
 REPORTS = np.array([0, 2, 0, np.nan, 1, 3, 0, 0, 2, 1])
@@ -95,7 +96,7 @@ def filtered(kind, compiled, data, **options):
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-@pytest.mark.parametrize("kind", [Censored, Rounded, ZeroInflated, Hurdle])
+@pytest.mark.parametrize("kind", quick(2, [Censored, ZeroInflated, Rounded, Hurdle]))
 def test_a_report_agrees_with_a_grid_filter(kind, compiled):
     exact.assert_filters_like(filtered(kind, compiled, REPORTS), on_grid(REPORTS, kind.exactly))
 
@@ -208,3 +209,30 @@ def test_a_target_in_clutter_agrees_with_a_grid_filter_on_workers_too(cluster):
     results = [ipf.run(model, scans, particles=20_000, seed=seed) for seed in range(12)]
     exact.assert_filters_like(results, exact.moments_on(grid, belief / belief.sum(), np.log(belief.sum())))
     assert ipf.run(model, scans, particles=20_000, seed=0, cluster=cluster).rows.tobytes() == results[0].rows.tobytes()
+
+
+@pytest.mark.parametrize(
+    "law",
+    [ipf.Uniform(0, 2), ipf.Poisson(2), ipf.Gamma(2, 1), ipf.Bernoulli(0.3), ipf.Mixture([1, 1], [0, ipf.Poisson(1)])],
+    ids=lambda law: type(law).__name__,
+)
+def test_the_density_of_a_missing_value_is_nan(law):
+    assert np.isnan(law.log_density([1.0, np.nan])).tolist() == [False, True]
+
+
+def test_a_joint_density_takes_a_row_at_a_time():
+    rows, cov = np.array([[0, 2], [1, 1], [np.nan, 0]]), [[2, 1], [1, 2]]
+    right = stats.multivariate_normal([0, 1], cov).logpdf(rows)
+    np.testing.assert_allclose(ipf.MvNormal([0, 1], cov).log_density(rows), right)
+    np.testing.assert_allclose(ipf.Mixture([1, 3], [ipf.MvNormal([0, 1], cov)] * 2).log_density(rows), right)
+
+
+def test_a_point_mass_inside_a_nested_mixture_counts_only_at_its_point():
+    law = ipf.Mixture([0.95, 0.05], [ipf.Mixture([1, 1], [0, ipf.Normal(0, 1)]), ipf.Normal(0, 20)])
+    right = [0.475, 0.475 * stats.norm.pdf(10) + 0.05 * stats.norm.pdf(10, 0, 20)]
+    np.testing.assert_allclose(law.log_density([0, 10]), np.log(right))
+
+
+def test_a_faulty_sd_in_clutter_is_not_taken_for_padding():
+    with pytest.raises(ipf.ModelError, match="log_density=nan"):
+        ipf.run(ipf.load_model("clutter", {"noise_sd": -1}), [[0.3, 4.0]], particles=10)
