@@ -62,7 +62,7 @@ class _Reading:
             for axis, (place, stray) in enumerate(zip(self._places, strays, strict=True)):
                 if (off := np.asarray(place)[np.asarray(stray | np.isnan(place))]).size:
                     raise IndexError(off_the_table(off[0], axis, self.lengths[axis]))
-        return read(self._places) if self.algebra is None else for_user(read(self._places).copy())
+        return read(self._places)[()] if self.algebra is None else for_user(read(self._places).copy())
 
     def entries(self, places: Sequence[Any]) -> Any:
         """NaN off the table."""
@@ -79,7 +79,12 @@ class _Reading:
         place, last = places[axis], self.lengths[axis] - 1
         low = np.floor(place) - (place == last) if last else np.floor(place)
         below, above = (self.between(places, [*corner, end]) for end in (low, low + 1 if last else np.ceil(place)))
-        return below + self._spread(place - low) * (above - below)
+        share = self._spread(place - low)
+        line = below + share * (above - below)
+        # An entry keeps its own value beside one that is masked or infinite.
+        return np.where(
+            np.isfinite(line), line, np.where(share == 0, below, np.where(share == 1, above, below + above))
+        )
 
     def _spread(self, thing: Any) -> Any:
         """From the indices' shape to one that broadcasts against the entries."""

@@ -189,3 +189,11 @@ def test_fewer_particles_than_members_are_a_fair_sample_of_them(cluster):
     exact.assert_agrees([np.exp(run.loglik) for run in runs], stats.norm.pdf(0.5, MEMBERS[:, 2]).mean(), 0.005)
     assert ipf.run(Restarted, [0.5], particles=25, islands=2, seed=0, cluster=cluster).loglik == runs[0].loglik
     assert ipf.simulate(Restarted, 1)["true_w"][0] in MEMBERS[:, 2]
+
+
+def test_an_entry_keeps_its_value_beside_one_that_is_masked_or_infinite():
+    masked, logs = np.ma.masked_invalid([1, 2, np.nan, 4]), np.array([-np.inf, 0, -np.inf, -np.inf])
+    found = on_both_paths(
+        lambda i: np.stack([ipf.interpolate(masked, i), ipf.interpolate(logs, i)]), np.array([[0.5, 1, 1.5, 3]]), 2
+    )
+    np.testing.assert_equal(found, [[1.5, 2, np.nan, 4], [-np.inf, 0, -np.inf, -np.inf]])
