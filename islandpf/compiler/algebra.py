@@ -84,6 +84,10 @@ class Untraceable(Exception):
     """The model does something that a graph cannot record."""
 
 
+class Meaningless(ValueError):
+    """The model does something for which NumPy would give nonsense without a word."""
+
+
 class Algebra(ABC):
     """Makes terms out of terms."""
 

@@ -9,6 +9,9 @@ from islandpf.arrays import Floats
 from islandpf.compiler.algebra import ZERO_COLUMN, ZERO_PIVOT, Algebra, Count, Noise, Scope, Source, Turn, check_turns
 from islandpf.compiler.operations import ELEMENTWISE
 from islandpf.kernels import random
+from islandpf.kernels.samplers import SAMPLERS
+
+_MISDRAWN_KEPT = 64
 
 
 class Eager(Algebra):
@@ -23,6 +26,8 @@ class Eager(Algebra):
         self.scope, self._scope_key, self._turns = Scope(), key, 1
         self.strays: list[tuple[Floats, int, int]] = []
         """Of each lookup that went off its table along an axis: the indices, that axis and its length."""
+        self.misdrawn: list[tuple[str, list[Floats], Floats]] = []
+        """Each sampler, or check of a scale, that gave a NaN: its name, its operands and its result."""
         self._generator: np.random.Generator | None = None
 
     def constant(self, values: Floats) -> Floats:
@@ -44,7 +49,11 @@ class Eager(Algebra):
             for axis, (index, length) in enumerate(zip(operands[1:], axes(len(operands[0]), numbers), strict=True)):
                 if ((index < 0) | (index >= length)).any():
                     self.strays.append((self.array(index), axis, length))
-        return evaluate(op, operands, numbers)
+        result = evaluate(op, operands, numbers)
+        watched = (op in SAMPLERS or op == "nonnegative") and len(self.misdrawn) < _MISDRAWN_KEPT
+        if watched and np.isnan(result).any():
+            self.misdrawn.append((op, list(operands), result))
+        return result
 
     def repeat(self, count: Count, start: Floats, turn: Turn) -> Floats:
         scope, key, turns, last = self.scope, self._scope_key, self._turns, Scope()

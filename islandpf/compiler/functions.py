@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from islandpf.compiler.algebra import Algebra, Untraceable
+from islandpf.compiler.algebra import Algebra, Meaningless, Untraceable
 from islandpf.compiler.tables import MAX_ENTRIES
 from islandpf.compiler.values import BOOL, FLOAT, Value, algebra_of, apply, constant, joined, lift, lift_all
 from islandpf.errors import ModelError
@@ -55,7 +55,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         raise Untraceable("it calls interp with points that depend on a state or on the step")
     (x,), xs, ys = lift_all(x), np.asarray(xp, float), np.asarray(fp, float)
     if not (xs.ndim == 1 and xs.size and xs.shape == ys.shape and (xs[1:] >= xs[:-1]).all()):
-        raise ValueError("np.interp needs points in increasing order, and a value for each; sort them")
+        raise Meaningless("np.interp needs points in increasing order, and a value for each; sort them")
     tables = [as_table(x.algebra, numbers).term for numbers in (xs, ys)]
     result = Value(x.algebra, x.algebra.apply("interp", [*tables, x.term]), x.dims)
     for value, beyond in ((left, np.less), (right, np.greater)):

@@ -17,6 +17,13 @@ from islandpf.models.law import Distribution, Exactly
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, components
 
+_FAULTY_DRAWS = {
+    "nonnegative": "a draw or a density in it has {0} for a rate, a scale or a weight; keep that from going below zero",
+    "binomial": "it draws from a Binomial with n={0}; n must be a whole number from 0 up, and p from 0 to 1",
+    "poisson": "it draws from Poisson({0}); keep the rate finite, and from going below zero",
+    "gamma": "it draws from a Gamma of shape {0}; keep that finite, and from going below zero",
+}
+
 
 def diagnose(program: ModelProgram, inputs: Floats, step_data: Floats, key: int, first: int = 0) -> ModelError:
     """The error for a program that went wrong on these inputs."""
@@ -42,6 +49,7 @@ class _Watched(Dynamics):
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         laws, variables = self._inner.stated_laws(part, algebra, state), self.signature.variables(part)
         strays = list(algebra.strays) if isinstance(algebra, Eager) and self._inner.compiled else []
+        misdrawn = list(algebra.misdrawn) if isinstance(algebra, Eager) else []
         observed = split(self.observed(algebra), variables) if part == "observation" else [None] * len(laws)
         for variable, law, y in zip(variables, laws, observed, strict=True):
             if y is None:
@@ -55,7 +63,8 @@ class _Watched(Dynamics):
             if wrong.any():
                 particle = int(np.nonzero(wrong)[-1][0])
                 off = [(i, axis, n) for index, axis, n in strays for i in index[:, particle] if i < 0 or i >= n]
-                raise ModelError(self._report(part, variable.name, law, state, particle, off))
+                origin = f"in a lookup, {off_the_table(*off[0])}" if off else _faulty_draw(misdrawn, particle)
+                raise ModelError(self._report(part, variable.name, law, state, particle, origin))
         return laws
 
     def _report(
@@ -65,8 +74,9 @@ class _Watched(Dynamics):
         law: Distribution,
         state: Value | None,
         particle: int,
-        off: list[tuple[float, int, int]],
+        origin: str,
     ) -> str:
+        """`origin` says where a NaN among the arguments came from, if that is known."""
         law = law.map(lambda value: value.numbers()[..., particle])
         arguments = law.arguments
         listed = ", ".join(f"{key}={_brief(value)}" for key, value in arguments.items())
@@ -75,9 +85,18 @@ class _Watched(Dynamics):
         if state is not None:
             values = zip(components(self.signature.states)[:6], np.asarray(state)[:, particle], strict=False)
             text += " where " + ", ".join(f"{component}={exact(value)}" for component, value in values)
-        looked_up = off and any(np.isnan(values).any() for values in arguments.values())
-        cause = f"in a lookup, {off_the_table(*off[0])}" if looked_up else _cause(law, arguments)
+        traced = origin and any(np.isnan(values).any() for name, values in arguments.items() if name != "observed")
+        cause = origin if traced else _cause(law, arguments)
         return f"the model's {part} gives {name} = {text}: {cause}"
+
+
+def _faulty_draw(misdrawn: list[tuple[str, list[Floats], Floats]], particle: int) -> str:
+    """The first that made a NaN out of this particle's numbers."""
+    for op, given, made in misdrawn:
+        *operands, result = np.broadcast_arrays(*(a[:, particle % a.shape[1]] for a in (*given, made)))
+        for row in np.flatnonzero(np.isnan(result) & ~np.isnan(operands[0])):
+            return _FAULTY_DRAWS[op].format(*(exact(operand[row]) for operand in operands))
+    return ""
 
 
 def _moved(algebra: Algebra, value: Value) -> Value:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from islandpf.compiler.algebra import Algebra, Untraceable
+from islandpf.compiler.algebra import Algebra, Meaningless, Untraceable
 from islandpf.compiler.tables import Tables
 from islandpf.compiler.values import Shape, Value, draw, joined, read
 from islandpf.errors import Error, ModelError
 from islandpf.models.custom import Custom, Weighed
 from islandpf.models.ensemble import Ensemble
-from islandpf.models.faults import alternative, cause, location, refuse_reduced_list
+from islandpf.models.faults import Refused, alternative, cause, location, refuse_reduced_list
 from islandpf.models.law import CALLING, Distribution, as_distribution, for_user
 from islandpf.models.model import Model, Named, Step
 from islandpf.models.signature import Part, Signature, Variable, laid_out
@@ -150,6 +150,8 @@ def ask(
                 )
     except Error:
         raise
+    except Meaningless as fault:
+        raise Refused(f"in {part}{location(fault)}, {fault}") from None
     except Untraceable as reason:
         refuse_reduced_list(reason, part)
         raise Untraceable(f"{reason}{location(reason)}{alternative(reason)}") from None
@@ -178,6 +180,7 @@ def call(model: Model, part: Part, x: Named, step: Any, observed: Callable[[str,
     """What a method returns, with each `Custom` weighed at its observation, or sampled."""
     method = method_of(model, part)
     laws = method(*[step] * _takes_step(getattr(method, "__func__", method))) if part == "initial" else method(x, step)
+    laws = {name: laws[name] for name in laws} if isinstance(laws, Named) else laws
     named = isinstance(laws, Mapping) and all(isinstance(name, str) and 0 < len(name) <= 200 for name in laws)
     if not named or (not laws and part != "expectations"):
         raise ModelError(f'{part} must return a dictionary by name, such as {{"x": ipf.Normal(0, 1)}}')
