@@ -31,7 +31,7 @@ class Dacca(ipf.Model):
         return {**dict(zip(COMPARTMENTS, people, strict=True)), "M": 0, "broken": 0}
 
     def euler(self, x, step, d=0.02, e=57.3, m=0.06, g=20.8):
-        trend, growth, people, *seasons = (np.interp(step.time - step.dt, self.times, row) for row in self.covariates)
+        trend, growth, people, *seasons = (np.interp(step.start, self.times, row) for row in self.covariates)
         beta = np.exp(np.stack(seasons) @ self.log_beta - 0.00498 * trend)
         omega = np.exp(np.stack(seasons) @ np.log(self.omega))
         new = (omega + step.draw(ipf.Normal(beta, self.sigma / np.sqrt(step.dt))) * (x.I / people) ** self.alpha) * x.S

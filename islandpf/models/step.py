@@ -18,7 +18,10 @@ INDEX, TIME, DT, INPUTS = range(4)
 BEFORE_FIRST = -1
 """The index of the step at a start time."""
 
-_SLACK = 1 - 1e-8  # A gap that is over a whole number of substeps only by rounding gets no more.
+_START = -1  # Only a substep has it among its data.
+
+# A gap that is over a whole number of substeps only by rounding, its own or that of the times, gets no more.
+_SLACK, _SLACK_OF_TIME = 1 - 1e-8, 1e-15
 
 
 class Named:
@@ -69,7 +72,7 @@ class Step:
     def __init__(self, algebra: Algebra, layout: Layout) -> None:
         self._algebra, self._layout = algebra, layout
         self._substep: dict[int, Value] = {}
-        """Inside `substeps`, its own time and dt."""
+        """Inside `substeps`, its own start, time and dt."""
         self.inputs = Named(self.input)
         """The control columns."""
         self.previous = Named(lambda name: self._read(*layout.previous_position(name)))
@@ -99,6 +102,14 @@ class Step:
     def dt(self) -> Any:
         """The time since the previous row, or since the start time; 1 without a time column, and at the very start."""
         return self._read(DT)
+
+    @property
+    def start(self) -> Any:
+        """`time - dt`; but rounding never puts that of a substep just before a whole number."""
+        return self._for_user(self._start())
+
+    def _start(self) -> Any:
+        return self._substep[_START] if self._substep else self._value(TIME) - self._value(DT)
 
     @property
     def rng(self) -> np.random.Generator:
@@ -131,11 +142,13 @@ class Step:
         if not isinstance(state, Mapping | Named) or not (start := self._sampled({n: state[n] for n in state}, f)):
             raise TypeError('substeps takes its state by name, as in {"x": x.x}, or x itself')
         parts = Value(algebra, turns.term, ())
-        length = self._value(DT) / parts
+        gap = self._value(DT)
 
         def turn(index: Any, carried: Any) -> Any:
             part, x = copy.copy(self), _unpacked(carried, start)
-            part._substep = {TIME: self._value(TIME) - (parts - 1.0 - Value(algebra, index, ())) * length, DT: length}
+            done = Value(algebra, index, ())
+            end = self._value(TIME) - gap * (parts - 1.0 - done) / parts
+            part._substep = {_START: self._start() + gap * done / parts, TIME: end, DT: gap / parts}
             laws = f(Named(x.__getattr__, x), part)
             if not isinstance(laws, Mapping | Named) or set(laws) != set(start):
                 raise ValueError(f"each substep must return a dictionary of exactly {', '.join(start)}")
@@ -161,7 +174,9 @@ class Step:
             return Count(constant(self._algebra, count).term, int(count))
         if not isinstance(max_dt, int | float | np.number) or not 0 < max_dt < math.inf:
             raise ValueError("max_dt must be a plain number above zero")
-        return Count(np.ceil(self._value(DT) * (_SLACK / max_dt)).term, None)
+        gap = self._value(DT)
+        parts = np.ceil((gap - _SLACK_OF_TIME * abs(self._value(TIME))) * (_SLACK / max_dt))
+        return Count(np.maximum(parts, np.sign(gap)).term, None)
 
     def _sampled(self, laws: Mapping[str, Any], f: Any) -> dict[str, Value]:
         """`f` is whose laws they are."""

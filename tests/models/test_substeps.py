@@ -199,3 +199,61 @@ def test_a_python_loop_beyond_the_limit_is_pointed_to_substeps(turns):
     line = Unrolled.transition.__code__.co_firstlineno + 3
     with pytest.raises(ipf.ModelError, match=rf"test_substeps.py line {line}, .*use step.substeps"):
         ipf.Filter(Unrolled)
+
+
+class Counting(ipf.Model):
+    def initial(self):
+        return {"total": 0.0}
+
+    def transition(self, x, step):
+        return x
+
+    def observation(self, x, step):
+        return {"y": ipf.Normal(0, 1)}
+
+
+def test_a_substep_starts_within_its_own_day():
+    class Daily(Counting):
+        def transition(self, x, step):
+            def add(x, step):
+                return {"total": x.total + ipf.lookup(np.arange(12), step.start) * step.dt}
+
+            return step.substeps(lambda x, step: step.substeps(add, x, count=3), {"total": 0}, count=10)
+
+    result = ipf.run(Daily, np.zeros(12), time=np.arange(1, 13), start_time=0, particles=1)
+    np.testing.assert_allclose(result.mean["total"], np.arange(12), atol=1e-12)
+
+
+def test_the_rounding_of_large_times_adds_no_substep():
+    class Turns(Counting):
+        def transition(self, x, step):
+            return step.substeps(lambda x, step: {"total": x.total + 1}, {"total": 0}, max_dt=0.1)
+
+    times = 1.7e9 + np.cumsum([0, 0.1, 0.1, 0.1, 0.1, 0, 1e-6, 0.21])
+    assert ipf.run(Turns, np.zeros(8), time=times, particles=1).mean["total"].tolist() == [0, 1, 1, 1, 1, 0, 1, 3]
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        (lambda x: ipf.Poisson(x - 2), "has -2 for a rate"),
+        (lambda x: ipf.Binomial(x + 3.5, 0.5), "Binomial with n=3.5"),
+    ],
+    ids=["Poisson", "Binomial"],
+)
+def test_a_faulty_draw_is_named(law, message):
+    class Faulty(Counting):
+        def transition(self, x, step):
+            return step.substeps(lambda x, step: {"total": x.total + step.draw(law(x.total))}, x, count=3)
+
+    with pytest.raises(ipf.ModelError, match=message):
+        ipf.run(Faulty, [0, 0], particles=10)
+
+
+def test_unsorted_covariates_are_refused():
+    class Unsorted(Counting):
+        def transition(self, x, step):
+            return {"total": np.interp(step.time, [4, 2, 0], [5, 6, 7])}
+
+    with pytest.raises(ipf.ModelError, match=r"line \d+, np.interp needs points in increasing order"):
+        ipf.run(Unsorted, [0, 0], particles=10)

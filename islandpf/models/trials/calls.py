@@ -153,16 +153,20 @@ def plain_call(trial: Trial, particles: Any, earlier: Sequence[Draw]) -> Outcome
 
         return Entries({name: numbers(laws[name]) for name in names})
 
-    def step_at(time: float, dt: float) -> SimpleNamespace:
+    def step_at(start: float, time: float, dt: float) -> SimpleNamespace:
         def substeps(f: Any, state: Any, count: int | None = None, max_dt: float = math.nan) -> Entries:
-            parts, x = count or math.ceil(dt / max_dt - 1e-8), sampled(state, state, f)
+            parts, x = (
+                count or max(math.ceil((dt - 1e-15 * abs(time)) / max_dt - 1e-8), dt > 0),
+                sampled(state, state, f),
+            )
             for part in range(min(int(parts), _SUBSTEPS_TRIED)):
-                inner = step_at(time - (parts - 1 - part) * (dt / parts), dt / parts)
+                inner = step_at(start + dt * part / parts, time - dt * (parts - 1 - part) / parts, dt / parts)
                 x = sampled(f(Named(x.__getitem__, x), inner), x, f)
             return x
 
         return SimpleNamespace(
             index=int(step_data[INDEX]),
+            start=start,
             time=time,
             dt=dt,
             input=control,
@@ -174,7 +178,7 @@ def plain_call(trial: Trial, particles: Any, earlier: Sequence[Draw]) -> Outcome
         )
 
     rng = draws.generator(np.random.default_rng(0))
-    step = step_at(step_data[TIME], step_data[DT])
+    step = step_at(step_data[TIME] - step_data[DT], step_data[TIME], step_data[DT])
     with np.errstate(all="ignore"):
         laws = call(
             trial.model,
