@@ -52,6 +52,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         ("consett", r"-104\.[234]"),
     ],
 )
+@pytest.mark.system
 def test_an_example_runs(name, expected, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

@@ -7,9 +7,10 @@ from islandpf.experiments import EXPERIMENTS, wang, wang_bootstrap_factor, wang_
 from islandpf.models.library import BUILT_IN
 from tests.support import black_boxes
 from tests.support.processes import command
+from tests.support.tiers import quick
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", quick(1, BUILT_IN))
 def test_every_built_in_model_passes_its_check(name):
     done = command("check", name)
     assert (done.returncode, "agrees with NumPy" in done.stdout) == (0, name != "lotka-volterra"), done.stderr
@@ -30,6 +31,7 @@ def test_check_says_which_path_and_why_and_points_at_an_if(tmp_path):
     assert (done.returncode, "m.py line 4" in done.stderr, "np.where" in done.stderr) == (2, True, True)
 
 
+@pytest.mark.system
 def test_interactions_are_shown_saved_and_fail_if_one_differs(cluster, tmp_path, monkeypatch):
     assert all(name in command("reproduce").stdout for name in EXPERIMENTS)
     assert command("reproduce", "interactions", "--to", cluster.address, "--save", tmp_path).returncode == 0

@@ -11,6 +11,7 @@ from islandpf.client.launch import free_address
 from tests.support import black_boxes
 from tests.support.exact import NILE_FILE
 from tests.support.processes import ISLANDPF, command, islandpf, until
+from tests.support.tiers import quick
 
 NILE = NILE_FILE, "--model", "local-level", "--columns", "volume", "--time", "year", "--seed", 1
 
@@ -55,6 +56,7 @@ def test_a_users_model_is_compiled_on_workers_that_lack_its_file(tmp_path, clust
     assert there.stdout == islandpf("run", *options, cwd=tmp_path).stdout
 
 
+@pytest.mark.system
 def test_local_workers_are_given_a_black_boxs_file():
     done = command("run", NILE_FILE, "--model", f"{black_boxes.__file__}:Simulator", "--workers", 1, "--particles", 99)
     assert (done.stdout.count("\n"), done.stderr.count("NumPy path")) == (101, 1)
@@ -73,7 +75,7 @@ def test_each_line_of_a_live_pipe_is_answered_before_the_next(lines, cluster):
     assert submit.returncode == 0
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("ending", quick(1, [signal.SIGKILL, signal.SIGINT, signal.SIGTERM]))
 def test_a_local_cluster_leaves_no_orphans(ending):
     words = [*ISLANDPF, "run", "-", "--model", "local-level", "--workers", "1"]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -108,6 +110,7 @@ def test_bad_input_gets_one_message_and_keeps_the_rows_before_it(options, data, 
     assert message in errors[0]
 
 
+@pytest.mark.system
 def test_no_coordinator_at_the_address():
     done = command("submit", *NILE, "--to", free_address("127.0.0.1"))
     assert (done.returncode, "no coordinator answers" in done.stderr) == (1, True)

@@ -24,6 +24,7 @@ def test_bayes_factors_match_kalmans_within_their_stated_error(cluster):
     assert list(here.probability.values()) == pytest.approx(chances, rel=0.4)
 
 
+@pytest.mark.system
 def test_the_stated_error_is_the_real_one():
     exact = local_level(NILE[:20]).loglik
     runs = [ipf.compare({"a": "local-level", "b": "local-level"}, NILE[:20], particles=200, seed=s) for s in range(25)]

@@ -11,6 +11,7 @@ from islandpf.inference import diagnostics
 from islandpf.inference.priors import parameters
 from tests.support.exact import NILE, NILE_FILE
 from tests.support.processes import command
+from tests.support.tiers import quick
 
 PRIORS = {"level_var": ipf.LogNormal(7, 1.5), "noise_var": "Gamma(2, 10000)"}
 
@@ -56,7 +57,7 @@ def test_chains_are_the_same_on_threads_and_workers_and_particles_follow_the_noi
     assert fits[0].particles > 256
 
 
-@pytest.mark.parametrize("bounds", [(None, None), (0.5, None), (None, 2), (-1, 2)])
+@pytest.mark.parametrize("bounds", quick(1, [(-1, 2), (None, None), (0.5, None), (None, 2)]))
 def test_the_walks_density_is_the_priors(bounds):
     (parameter,) = parameters(ipf.load_model("cauchy"), {"decay": ipf.Normal(1, 2)}, {"decay": bounds})
     free = np.linspace(-15, 15, 3001)
@@ -109,6 +110,7 @@ class Tone(ipf.Model):
 
 
 @pytest.mark.parametrize("settings", [{"bounds": {"frequency": (0, 3)}}, {"priors": {"frequency": "Gamma(3, 0.5)"}}])
+@pytest.mark.system
 def test_chains_start_apart_so_that_a_better_mode_is_seen(settings, caplog):
     y = np.sin(2.2 * np.arange(20)) + 0.6 * np.sin(0.5 * np.arange(20))
     settings = settings | {"draws": 40, "particles": 30, "seed": 1, "threads": 1}

@@ -51,7 +51,7 @@ def outcome(seed, on_numpy_path, machine_code=False):
     return "compiled" if dynamics.compiled else "NumPy path"
 
 
-@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(200, 2000), marks=pytest.mark.system)], ids=str)
+@pytest.mark.parametrize("seeds", [range(50), pytest.param(range(50, 2000), marks=pytest.mark.system)], ids=str)
 @pytest.mark.parametrize("on_numpy_path", [False, True])
 def test_no_generated_program_differs_from_numpy_in_silence(seeds, on_numpy_path):
     counts = collections.Counter(outcome(seed, on_numpy_path) for seed in seeds)
@@ -59,6 +59,6 @@ def test_no_generated_program_differs_from_numpy_in_silence(seeds, on_numpy_path
     assert counts["NumPy path" if on_numpy_path else "compiled"] > (0.7 if on_numpy_path else 0.85) * len(seeds)
 
 
-@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 100), marks=pytest.mark.system)], ids=str)
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 100), marks=pytest.mark.system)], ids=str)
 def test_nor_does_its_machine_code(seeds):
     assert "compiled" in [outcome(seed, False, machine_code=True) for seed in seeds]

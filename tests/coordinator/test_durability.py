@@ -7,11 +7,12 @@ import pytest
 import islandpf as ipf
 from tests.support.exact import NILE, NILE_FILE
 from tests.support.processes import command, islandpf, until
+from tests.support.tiers import quick
 
 SETTINGS = {"particles": 4000, "islands": 4, "exchange": "always", "seed": 1}
 
 
-@pytest.mark.parametrize("torn", [1, 2])
+@pytest.mark.parametrize("torn", quick(1, [1, 2]))
 def test_a_torn_checkpoint_falls_back_to_the_one_before(site, torn):
     running = site(state=True).up(1)
     for part in (NILE[:30], NILE[30:60]):

@@ -103,6 +103,7 @@ def unread_bytes(port):
 
 @pytest.mark.skipif(not Path("/proc/net/tcp").exists(), reason="it watches sockets through /proc")
 @families
+@pytest.mark.system
 def test_a_worker_dies_in_the_middle_of_a_transfer_without_state(site, family):
     """The receiver is frozen, so that the particles are seen to be stuck in its socket when their sender dies."""
     running, y = site(timeout=30).up(2), ipf.simulate("range-only", 60, seed=3)["y"]

@@ -84,6 +84,7 @@ def test_workers_may_start_first_beat_through_long_steps_and_end_cleanly(site):
     assert running.coordinator.wait(20) == 0
 
 
+@pytest.mark.system
 def test_a_slower_worker_gets_fewer_islands(site):
     running = site().up(0)
     worker = "worker", running.address, "--threads", 1, "--models", black_boxes.__file__
@@ -98,6 +99,7 @@ def test_a_slower_worker_gets_fewer_islands(site):
         assert held()[running.workers[0].pid] >= 8
 
 
+@pytest.mark.system
 def test_a_worker_takes_the_host_and_port_that_it_is_given(site):
     running, address = site().up(1), free_address("127.0.0.2")
     running.start_worker("--host", "127.0.0.2", "--port", address.split(":")[2])
@@ -116,6 +118,7 @@ def test_a_model_that_crashes_its_workers_does_not_get_them_all(site):
     assert len(ipf.run("local-level", NILE, particles=10, cluster=running.cluster)) == 100
 
 
+@pytest.mark.system
 def test_a_fit_waits_for_a_worker_and_survives_a_restart_of_the_coordinator(site):
     running, ticks = site().up(0), []
     settings = {"bounds": {"level_var": (0, 1e4)}, "draws": 100, "burn_in": 0, "chains": 1, "particles": 50, "seed": 1}
@@ -131,6 +134,7 @@ def test_a_fit_waits_for_a_worker_and_survives_a_restart_of_the_coordinator(site
     assert (len(ticks), there.mean) == (100, ipf.fit("local-level", NILE[:9], **settings).mean)
 
 
+@pytest.mark.system
 def test_a_simulator_is_spread_over_the_workers_or_says_that_it_is_not(site):
     running, model, counts = site().up(2), "lotka-volterra", [[50, 100], [60, 110]]
     with ipf.Filter(model, particles=100, seed=1, cluster=running.cluster, quiet=True) as stream:

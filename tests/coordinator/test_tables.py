@@ -14,7 +14,8 @@ def stored(folder):
     return sum(file.stat().st_size for file in (folder / "state").iterdir())
 
 
-@pytest.mark.parametrize("size", [500, pytest.param(4000, marks=pytest.mark.system)])
+@pytest.mark.system
+@pytest.mark.parametrize("size", [500, 4000])
 def test_a_map_outlives_its_processes_and_goes_with_its_last_stream(site, tmp_path, size):
     model, running, table = ipf.load_model("terrain", {"size": size}), site(state=True).up(2), 8 * size**2
     settings = {"particles": 400, "islands": 4, "seed": 1, "quiet": True}

@@ -12,6 +12,7 @@ from tests.support.exact import (
     kalman,
     local_level,
 )
+from tests.support.tiers import quick
 
 LEVELS = [0.05, 0.5, 0.95]
 
@@ -86,7 +87,7 @@ class Heading(ipf.Model):
         return {"compass": ipf.WrappedNormal(x.heading, np.radians(2))}
 
 
-@pytest.mark.parametrize("method", ["systematic", "ekf", "enkf"])
+@pytest.mark.parametrize("method", quick(2, ["systematic", "ekf", "enkf"]))
 def test_179_degrees_seen_as_minus_179_is_an_innovation_of_2(method):
     seen, turns = np.array([-179.0, -177, 178]), np.array([0.0, 1, -3])
     result = ipf.run(

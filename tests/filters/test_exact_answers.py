@@ -5,6 +5,7 @@ import pytest
 
 import islandpf as ipf
 from tests.support.exact import NILE, assert_agrees, assert_filters_like, built_in_on_grid, local_level
+from tests.support.tiers import quick
 
 RESAMPLING = ["bootstrap", "residual", "stratified", "systematic", "combined"]
 BRANCHING = ["branching-residual", "branching-combined", "branching-dynamic", "branching-effective"]
@@ -45,13 +46,16 @@ def test_the_weighted_filter_matches_on_a_short_series_and_never_resamples():
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        *({"exchange": rule} for rule in ("always", "ess", "epsilon", "never")),
-        *({"method": method, "exchange": "always", "resample_below": 1} for method in RESAMPLING),
-        *({"method": method} for method in BRANCHING[:2]),
-        {"method": "branching-combined", "exchange": "balance"},
-        *({"method": method} for method in ("auxiliary", "space-time")),
-    ],
+    quick(
+        2,
+        [
+            *({"exchange": rule} for rule in ("ess", "always", "epsilon", "never")),
+            *({"method": method, "exchange": "always", "resample_below": 1} for method in RESAMPLING),
+            *({"method": method} for method in BRANCHING[:2]),
+            {"method": "branching-combined", "exchange": "balance"},
+            *({"method": method} for method in ("auxiliary", "space-time")),
+        ],
+    ),
     ids=str,
 )
 def test_the_likelihood_is_unbiased_on_tiny_uneven_islands(settings):

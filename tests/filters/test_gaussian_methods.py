@@ -7,6 +7,7 @@ from islandpf.experiments import dapper
 from islandpf.experiments.runner import moments, twin
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE, assert_agrees, assert_filters_like, kalman, local_level
+from tests.support.tiers import quick
 
 A = np.array([[0.9, 0.2, 0], [0, 0.7, 0.1], [-0.1, 0, 0.5]])
 Q = np.array([[1, 0.5, 0.2], [0.5, 0.8, 0.4], [0.2, 0.4, 0.9]])
@@ -47,12 +48,15 @@ def test_the_ekf_has_the_models_own_derivatives():
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        *({"method": name} for name in ("enkf", "enkf-sqrt", "enkpf", "wenkf", "optimal", "auxiliary")),
-        {"method": "enkpf", "options": {"tau_low": 0.9, "tau_high": 0.95}, "exchange": "always"},
-        *({"method": name, "particles": 3000} for name in ("marginal", "dmpf", "resample-move", "bridging")),
-        {"method": "bridging", "particles": 3000, "options": {"kernel": "metropolis", "window": 3, "ess": 0.8}},
-    ],
+    quick(
+        10,
+        [
+            *({"method": name} for name in ("enkf", "enkf-sqrt", "enkpf", "wenkf", "optimal", "auxiliary")),
+            *({"method": name, "particles": 3000} for name in ("marginal", "dmpf", "resample-move", "bridging")),
+            {"method": "bridging", "particles": 3000, "options": {"kernel": "metropolis", "window": 3, "ess": 0.8}},
+            {"method": "enkpf", "options": {"tau_low": 0.9, "tau_high": 0.95}, "exchange": "always"},
+        ],
+    ),
     ids=str,
 )
 def test_a_method_converges_to_kalman_with_correlated_noise_and_gaps(settings, gappy):
@@ -89,6 +93,7 @@ def test_the_enkf_takes_a_black_box():
     assert_filters_like(runs, local_level(NILE[:10]))
 
 
+@pytest.mark.system
 def test_the_enkf_tracks_lorenz_96():
     assert dapper.score(dapper.CASES[0], 0) <= 0.25
 
@@ -165,6 +170,7 @@ class SharedError(ipf.Model):
 
 
 @pytest.mark.parametrize("method", ["wenkf", "dmpf"])
+@pytest.mark.system
 def test_a_draw_in_the_observation_is_fresh_for_every_island_and_row(method):
     y = np.array([[1, 2], [3, 2.5], [1, 0]])
     runs = [ipf.run(SharedError(), y, method=method, particles=800, islands=200, seed=s, threads=1) for s in range(8)]

@@ -14,6 +14,7 @@ from islandpf.compiler.values import lift, read
 from islandpf.experiments.runner import twin
 from islandpf.filters.registry import METHODS
 from tests.support.exact import NILE, assert_agrees, assert_filters_like, kalman, local_level
+from tests.support.tiers import quick
 
 TREND = np.array([[1.0, 1, 0], [0, 1, 0], [0, 0, -1]])
 
@@ -124,7 +125,7 @@ class Compass(ipf.Model):
 
 
 @pytest.mark.parametrize("reading", [-1.0, np.pi, 1 + np.pi])
-@pytest.mark.parametrize("method", ["enkf", "enkf-sqrt", "resample-move", "bridging", "auxiliary", "block"])
+@pytest.mark.parametrize("method", quick(2, ["enkf", "enkf-sqrt", "resample-move", "bridging", "auxiliary", "block"]))
 def test_a_heading_that_starts_anywhere_on_the_circle_is_found(method, reading):
     """From a flat start the posterior is Gaussian. An EnKF takes that start for a Gaussian, which pulls a little."""
     runs = [ipf.run(Compass(), [ipf.wrap(reading)] * 4, method=method, particles=4000, seed=s) for s in range(8)]

@@ -16,6 +16,7 @@ FAMILIES = [
 SHIP = ipf.simulate("range-only", 25, seed=1)["y"]
 
 
+@pytest.mark.system
 def test_workers_and_threads_change_nothing(site):
     def outputs(**where):
         settings = {"particles": 70_001, "islands": 7, "seed": 5} | where

@@ -178,6 +178,7 @@ def test_the_oracle_sees_a_fault_of_the_compilers_own(monkeypatch):
 
 
 @pytest.mark.parametrize("name", sorted(BUILT_IN.keys() - {"lorenz63", "lotka-volterra"}))
+@pytest.mark.system
 def test_check_finds_a_built_in_model_to_agree_with_plain_numpy(name):
     finding = next(text for topic, text in check_model(ipf.load_model(name), {}) if topic == "meaning")
     assert re.fullmatch(r"agrees with plain NumPy in \d+ calls on single particles", finding)

@@ -140,6 +140,7 @@ NODES = LOOPING.model.transition.nodes
 
 @settings(max_examples=600)
 @given(st.integers())
+@pytest.mark.system
 def test_a_rewired_loop_is_refused_or_sound(seed):
     dice, changes = random.Random(seed), {}
     for position in dice.choices([i for i, node in enumerate(NODES) if node.operands], k=dice.choice([1, 1, 2])):
