@@ -9,7 +9,7 @@ import islandpf as ipf
 from benchmarks.harness import table
 from benchmarks.speed import MILLION, ours
 from islandpf.filters import recipes
-from islandpf.kernels import blocks, jit, random, resampling, selection, weights
+from islandpf.kernels import bits, blocks, jit, resampling, selection, weights
 from islandpf.models.tracing import trace
 
 SIZE = 15_360
@@ -25,9 +25,9 @@ def _nanoseconds(function, *arguments):
     return 1e9 * min(times) / SIZE
 
 
-def _noise(work):
+def _noise(layout, work):
     for first in range(0, SIZE, 512):
-        random.fill_noise(work[:1], work[:0], 512, 1, first, 0)
+        bits.call_address(layout[blocks.DRAW_NORMALS], work.ctypes.data, 1, 0, first, 512)
 
 
 def _model(layout, work, shared, step_data, cloud):
@@ -50,7 +50,7 @@ def _resample(cloud, linear, plan, scratch):
 def run():
     space = recipes.bootstrap(trace(ipf.load_model("volatility"))[0], 0)[1].workspace()
     cloud, linear = 0.5 * np.random.default_rng(1).normal(size=(2, SIZE)), np.empty(SIZE)
-    noise = _nanoseconds(_noise, space.work)
+    noise = _nanoseconds(_noise, space.layout, space.work)
     model = _nanoseconds(_model, space.layout, space.work, space.shared, np.ones(4), cloud) - noise
     weigh = _nanoseconds(_weigh, cloud, linear, np.empty(6))
     plan = np.array([selection.RESAMPLE + resampling.SYSTEMATIC, 0, np.log(SIZE / linear.sum()), SIZE, 0])

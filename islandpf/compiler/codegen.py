@@ -7,6 +7,7 @@ The source is made of the templates in this file, those in `operations`, and int
 """
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -37,6 +38,10 @@ def program(work, shared, count, key, first):
 _L1_DOUBLES = 3072  # Three quarters of a 32 KiB cache.
 _FEWEST, _FEWEST_TO_SAMPLE, _MOST = 64, 256, 512
 """Particles in a block. A sampler packs the lanes that it rejects, and needs enough of them to fill its vectors."""
+
+_POLYNOMIAL, _MOST_INTERLEAVED = re.compile(r"maths\.|special\."), 40
+"""A loop with a polynomial, and so few statements that it has little else to do meanwhile, gains by interleaving: see
+`kernels.jit`. LLVM allows that only once it can see that the loop is too short to reach from one row to the next."""
 
 
 @dataclass(frozen=True)
@@ -256,7 +261,13 @@ class _Writer:
         for expression, name in self._hoisted.items():
             self._line(f"{name} = {expression}")
         self._hoisted = {}
-        with self._under("for i in range(n):") if self._varies else contextlib.nullcontext():
+        with contextlib.ExitStack() as loops:
+            if self._varies and len(body) <= _MOST_INTERLEAVED and any(map(_POLYNOMIAL.search, body)):
+                loops.enter_context(self._under(f"for j in range(0, n, {STRIDE}):"))
+                loops.enter_context(self._under(f"for lane in range({STRIDE}):"))
+                self._line("i = j + lane")
+            elif self._varies:
+                loops.enter_context(self._under("for i in range(n):"))
             for statement in body:
                 self._line(statement)
 

@@ -94,8 +94,10 @@ class Program:
     def _compiled(self, code: codegen.Generated) -> Workspace:
         rows = self.inputs, code.normals, code.uniforms, self.outputs
         layout = (_compile(code.source).address, code.block, *rows, self._step_width)
-        space = Workspace(layout, code.rows, code.pitch, code.shared)
         with _compiling:
+            kinds = ("normal", code.normals), ("uniform", code.uniforms)
+            draws = [samplers.compiled(kind).address if count else 0 for kind, count in kinds]
+            space = Workspace((*layout, *draws), code.rows, code.pitch, code.shared)
             for name, place in code.functions.items():
                 space.shared[place] = samplers.compiled(name).address
         return space
@@ -103,7 +105,7 @@ class Program:
     def _interpreted(self) -> Workspace:
         rows = self.inputs + self.outputs
         block = max(_NUMPY_BLOCK * 8 // max(rows, 8) // 64 * 64, 64)
-        layout = (0, block, self.inputs, 0, 0, self.outputs, self._step_width)
+        layout = (0, block, self.inputs, 0, 0, self.outputs, self._step_width, 0, 0)
         space = Workspace(layout, rows, block, np.zeros(self._step_width))
 
         def run(work: int, shared: int, count: int, key: int, first: int) -> int:

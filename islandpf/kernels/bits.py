@@ -71,6 +71,12 @@ def wrapping_multiply(builder: Any, a: Any, b: Any) -> Any:
     return builder.mul(a, b)
 
 
+@instruction(types.int64, types.int64)
+def lowest_bit(builder: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return builder.cttz(bits, ir.IntType(1)(0))
+
+
 @instruction(types.float64, types.float64, types.float64, types.float64)
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once."""

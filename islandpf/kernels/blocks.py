@@ -9,11 +9,10 @@ the current step; a call with a count of zero computes the rest of it.
 
 from islandpf.arrays import Floats, Ints
 from islandpf.kernels.bits import call_address
-from islandpf.kernels.jit import helper, kernel
-from islandpf.kernels.random import fill_noise
+from islandpf.kernels.jit import helper, kernel, section
 
-ADDRESS, BLOCK, INPUTS, NORMALS, UNIFORMS, OUTPUTS, STEP_WIDTH = range(7)
-"""The entries of a program's layout."""
+ADDRESS, BLOCK, INPUTS, NORMALS, UNIFORMS, OUTPUTS, STEP_WIDTH, DRAW_NORMALS, DRAW_UNIFORMS = range(9)
+"""The entries of a program's layout. The last two are the addresses of `random.normal_row` and `uniform_row`."""
 
 STRIDE = 16
 """Blocks are a multiple of this. Short ones are padded to it, since the loops' scalar tails are slow."""
@@ -34,15 +33,16 @@ def copy(source: Floats, target: Floats) -> None:
         target[i] = source[i]
 
 
-@helper
+@section
 def run_block(layout: Ints, work: Floats, shared: Floats, inputs: Floats, first: int, count: int, key: int) -> int:
     """Run the program on `count` columns of the inputs. Return the first output's row, or -1 if it failed."""
     for row in range(layout[INPUTS]):
         copy(inputs[row][first : first + count], work[row])
-    normals = layout[INPUTS]
-    uniforms = normals + layout[NORMALS]
-    outputs = uniforms + layout[UNIFORMS]
-    fill_noise(work[normals:uniforms], work[uniforms:outputs], -(-count // STRIDE) * STRIDE, key, first, 0)
+    outputs, padded = layout[INPUTS] + layout[NORMALS] + layout[UNIFORMS], -(-count // STRIDE) * STRIDE
+    for row in range(layout[NORMALS]):
+        call_address(layout[DRAW_NORMALS], work[layout[INPUTS] + row].ctypes.data, key, row, first, padded)
+    for row in range(layout[UNIFORMS]):
+        call_address(layout[DRAW_UNIFORMS], work[outputs - layout[UNIFORMS] + row].ctypes.data, key, row, first, padded)
     failed = call_address(layout[ADDRESS], work.ctypes.data, shared.ctypes.data, count, key, first)
     return -1 if failed else int(outputs)
 

@@ -49,9 +49,9 @@ def cache_folder() -> Path:
     return folder
 
 
-def is_cold() -> bool:
-    """Whether the main kernel has yet to be compiled on this machine."""
-    return not any(cache_folder().glob("*/sweep.*.nbc"))
+def is_compiled(name: str) -> bool:
+    """Whether the cache has a kernel, such as `sweep.sweep`."""
+    return any(cache_folder().glob(f"*/{name}-*.nbc"))
 
 
 @contextlib.contextmanager
@@ -81,19 +81,37 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(forceinline=True, **OPTIONS)(function))
 
 
-def c_function(function: Callable[[int, int, int, int, int], int]) -> Any:
-    """Compile, now, a function that is to be called by its `address`: see `bits.call_address`.
+def section(function: Function) -> Function:
+    """A large helper that numba pastes into its caller. Each level of true calls optimises all below it over again."""
+    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))
 
-    A polynomial is one long chain of operations, so its loop waits for each unless several vectors go through together.
+
+@contextlib.contextmanager
+def _interleaving() -> Iterator[None]:
+    """A polynomial is one long chain of operations, so its loop waits for each unless several vectors go together.
+
     LLVM never chooses that for a long loop. It can be told to only for the whole process, so meanwhile nobody else
     compiles.
     """
-    with global_compiler_lock, our_cache():
+    with global_compiler_lock:
         llvmlite.binding.set_option("", "-force-vector-interleave=4")
         try:
-            return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
+            yield
         finally:
             llvmlite.binding.set_option("", "-force-vector-interleave=0")
+
+
+def hot_kernel(function: Function) -> Function:
+    """A kernel whose loops are interleaved."""
+    dispatcher: Any = kernel(function)
+    dispatcher.compile = _interleaving()(dispatcher.compile)
+    return cast(Function, dispatcher)
+
+
+def c_function(function: Callable[[int, int, int, int, int], int]) -> Any:
+    """Compile, now and interleaved, a function that is to be called by its `address`: see `bits.call_address`."""
+    with _interleaving(), our_cache():
+        return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -112,3 +130,8 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 event.register("numba:compile", _Announcer())
+
+
+def is_cold() -> bool:
+    """Whether the main kernel has yet to be compiled on this machine."""
+    return not is_compiled("sweep.sweep")

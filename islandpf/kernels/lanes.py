@@ -15,6 +15,7 @@ from islandpf.kernels.bits import DOUBLE, WORD, call_llvm, instruction
 WIDTH = 8
 _VECTOR = ir.VectorType(DOUBLE, WIDTH)
 _LANE = ir.IntType(32)
+_INDICES = ir.VectorType(_LANE, WIDTH)
 _LENGTH, _DATA = 2, 4  # Fields of numba's array structure.
 
 
@@ -33,8 +34,8 @@ def _repeat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_LANE, WIDTH), [0] * WIDTH))
 
 
-def _address(builder: Any, array: Any, start: Any) -> Any:
-    return builder.bitcast(builder.gep(builder.extract_value(array, _DATA), [start]), _VECTOR.as_pointer())
+def _address(builder: Any, array: Any, start: Any, kind: Any = _VECTOR) -> Any:
+    return builder.bitcast(builder.gep(builder.extract_value(array, _DATA), [start]), kind.as_pointer())
 
 
 def _fold(builder: Any, vector: Any, combine: Any) -> Any:
@@ -102,10 +103,43 @@ def add_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
     return call_llvm(builder, f"llvm.fma.v{WIDTH}f64", _VECTOR, a, b, total)
 
 
+@instruction(_lanes, _lanes)
+def floor(builder: Any, vector: Any) -> Any:
+    return call_llvm(builder, f"llvm.floor.v{WIDTH}f64", _VECTOR, vector)
+
+
 @instruction(_lanes, _lanes, _lanes)
 def larger(builder: Any, a: Any, b: Any) -> Any:
     """The larger of each pair, passing over a NaN in b."""
     return _larger(builder, a, b)
+
+
+@instruction(_lanes, _lanes)
+def running_sum(builder: Any, vector: Any) -> Any:
+    """Each lane plus those before it. The first step keeps within the halves of a register; lane 8 is a zero."""
+    for sources in ([8, 0, 8, 2, 8, 4, 8, 6], [8, 8, 1, 1, 8, 8, 5, 5], [8, 8, 8, 8, 3, 3, 3, 3]):
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, _VECTOR(None), _INDICES(sources)))
+    return vector
+
+
+@instruction(_lanes, _lanes)
+def last(builder: Any, vector: Any) -> Any:
+    """The last lane in every lane."""
+    return builder.shuffle_vector(vector, vector, _INDICES([WIDTH - 1] * WIDTH))
+
+
+@instruction(types.int64, types.float64[::1], types.int64, _lanes)
+def store(builder: Any, array: Any, start: Any, vector: Any) -> Any:
+    """To `array[start : start + 8]`, all of which must exist."""
+    builder.store(vector, _address(builder, array, start), align=8)
+    return WORD(0)
+
+
+@instruction(types.int64, types.uint32[::1], types.int64, _lanes)
+def store_whole(builder: Any, array: Any, start: Any, vector: Any) -> Any:
+    """The same for the whole parts of numbers from 0 to 2^31."""
+    builder.store(builder.fptosi(vector, _INDICES), _address(builder, array, start, _INDICES), align=4)
+    return WORD(0)
 
 
 @instruction(types.float64, _lanes)
@@ -151,3 +185,16 @@ def add_sign_bit(builder: Any, counts: Any, vector: Any) -> Any:
     words = ir.VectorType(WORD, WIDTH)
     signs = builder.lshr(builder.bitcast(vector, words), ir.Constant(words, [63] * WIDTH))
     return builder.bitcast(builder.add(builder.bitcast(counts, words), signs), _VECTOR)
+
+
+@instruction(_lanes, _lanes, types.float64, _lanes)
+def where_below(builder: Any, vector: Any, bound: Any, chosen: Any) -> Any:
+    """`chosen` in the lanes where the vector is less than the bound, and zero in the others."""
+    return builder.select(builder.fcmp_ordered("<", vector, _repeat(builder, bound)), chosen, _VECTOR(None))
+
+
+@instruction(types.int64, _lanes, types.float64, types.float64)
+def within(builder: Any, vector: Any, low: Any, high: Any) -> Any:
+    """A bit for each lane that lies between the bounds, or on one."""
+    above, below = (builder.fcmp_ordered(op, vector, _repeat(builder, x)) for op, x in ((">=", low), ("<=", high)))
+    return builder.zext(builder.bitcast(builder.and_(above, below), ir.IntType(WIDTH)), WORD)

@@ -63,28 +63,43 @@ def uniform(key: int, counter: int) -> float:
 
 
 @inline
+def _midpoint(high_bits: int, places: int) -> float:
+    """Between 1 and 2: the middle of the interval that so many bits at the top of a word name."""
+    return float(as_float((shift_down(high_bits, 64 - places) << (52 - places)) | _ONE_BITS | (1 << (51 - places))))
+
+
+@inline
+def uniform_pair(key: int, counter: int) -> tuple[float, float]:
+    """Two draws from the 2^32 midpoints of (0, 1), for the cost of one."""
+    bits = derive(key, counter)
+    return _midpoint(bits, 32) - 1.0, _midpoint(bits << 32, 32) - 1.0
+
+
+@inline
 def _box_muller(log_draw: float, bits: int) -> tuple[float, float]:
-    """The high bits give an angle within the first quadrant, and the two lowest give the signs.
+    """The two lowest bits give the signs, and the next 18 an angle within the first quadrant.
 
     At pi/4 + r, the cosine and sine are (cos r -+ sin r) / sqrt 2, which needs no range reduction.
     """
-    sine, cosine = maths.sin_cos_of_draw(fma(as_float(shift_down(bits, 12) | _ONE_BITS), math.pi / 2, -0.75 * math.pi))
+    sine, cosine = maths.sin_cos_of_draw(fma(_midpoint(bits << 44, 18), math.pi / 2, -0.75 * math.pi))
     radius = as_bits(math.sqrt(-log_draw))
     return as_float(radius ^ (bits << 63)) * (cosine - sine), as_float(radius ^ ((bits & 2) << 62)) * (cosine + sine)
 
 
 @helper
 def _fill_normals(out: Floats, key: int, first: int) -> None:
-    """Pairs by Box and Muller's method, which reach 8.5 sd. Three short passes overlap better than one."""
+    """Pairs by Box and Muller's method. 44 bits of a hash give the radius, which reaches 7.9 sd.
+
+    Three short passes overlap better than one.
+    """
     radii, turns = stack_doubles(), stack_doubles()
     for start in range(0, len(out), 2 * STACK_DOUBLES):
         some = out[start : start + 2 * STACK_DOUBLES]
-        pairs, counter = len(some) // 2, first + start
+        pairs, counter = len(some) // 2, (first + start) // 2
         for pair in range(pairs):
-            radii[pair] = uniform(key, counter + 2 * pair)
-            turns[pair] = as_float(derive(key, counter + 2 * pair + 1))
+            turns[pair] = as_float(derive(key, counter + pair))
         for pair in range(pairs):
-            radii[pair] = maths.log_of_draw(radii[pair])
+            radii[pair] = maths.log_of_draw(_midpoint(as_bits(turns[pair]), 44) - 1.0)
         for pair in range(pairs):
             some[2 * pair], some[2 * pair + 1] = _box_muller(radii[pair], as_bits(turns[pair]))
 
@@ -95,19 +110,13 @@ def _fill_uniforms(out: Floats, key: int, first: int) -> None:
         out[i] = uniform(key, first + i)
 
 
-@helper
-def fill_noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, skip: int) -> None:
+@kernel
+def noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, skip: int) -> None:
     """Fill `count` columns with the noise of particles `first` onwards (both even), from row `skip` on."""
     for row in range(len(normals)):
         _fill_normals(normals[row][:count], derive(key, 2 * (skip + row)), first)
     for row in range(len(uniforms)):
         _fill_uniforms(uniforms[row][:count], derive(key, 2 * (skip + row) + 1), first)
-
-
-@kernel
-def noise(normals: Floats, uniforms: Floats, count: int, key: int, first: int, skip: int) -> None:
-    """`fill_noise`, for Python."""
-    fill_noise(normals, uniforms, count, key, first, skip)
 
 
 @kernel
@@ -123,7 +132,7 @@ def turn_key(key: int, loop: int, turn: int) -> int:
 
 
 def normal_row(out: int, key: int, row: int, first: int, count: int) -> int:
-    """One row of `fill_noise` at an address, for the loops of generated code."""
+    """One row of `noise` at an address, for programs."""
     _fill_normals(matrix_at(out, 1, count)[0], derive(key, 2 * row), first)
     return 0
 

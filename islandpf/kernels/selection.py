@@ -7,10 +7,10 @@ and stays apart from SHIFT because it can be so large that their sum would lose 
 
 import numpy as np
 
-from islandpf.arrays import Floats, Indices, Ints
+from islandpf.arrays import Floats, Indices
 from islandpf.kernels import branching, maths, resampling
 from islandpf.kernels.blocks import copy
-from islandpf.kernels.jit import helper, kernel
+from islandpf.kernels.jit import helper, kernel, section
 from islandpf.kernels.resampling import Scratch
 
 ACTION, PIVOT, SHIFT, COUNT, LEVEL, PLAN_COLUMNS = range(6)
@@ -29,6 +29,21 @@ def _weigh_branches(log_weights: Floats, weights: Floats, plan: Floats) -> None:
 
 
 @helper
+def _copy_offspring(rows: Floats, size: int, marks: Indices, parents: Floats) -> None:
+    """The first row's pass also turns the marks into ancestors."""
+    values, ancestor = rows[0], np.uint32(0)
+    copy(values[:size], parents)
+    for slot in range(len(marks)):
+        ancestor = max(ancestor, marks[slot])
+        marks[slot], values[slot] = ancestor, parents[ancestor]
+    for row in range(1, len(rows)):
+        values = rows[row]
+        copy(values[:size], parents)
+        for slot in range(len(marks)):
+            values[slot] = parents[marks[slot]]
+
+
+@section
 def select(cloud: Floats, weights: Floats, plan: Floats, key: int, scratch: Scratch) -> int:
     """Apply the plan in place and return the new size. If that does not fit, change nothing.
 
@@ -55,17 +70,7 @@ def select(cloud: Floats, weights: Floats, plan: Floats, key: int, scratch: Scra
         resampling.mark(scratch.ends[:size], ancestors)
         _weigh_branches(log_weights, weights, plan)
 
-    # The first row's pass also turns the marks into ancestors.
-    values, ancestor = cloud[0], np.uint32(0)
-    copy(values[:size], parents)
-    for slot in range(count):
-        ancestor = max(ancestor, ancestors[slot])
-        ancestors[slot], values[slot] = ancestor, parents[ancestor]
-    for row in range(1, len(cloud) - (action >= RESAMPLE)):
-        values = cloud[row]
-        copy(values[:size], parents)
-        for slot in range(count):
-            values[slot] = parents[ancestors[slot]]
+    _copy_offspring(cloud[: len(cloud) - (action >= RESAMPLE)], size, ancestors[:count], parents)
     return count
 
 
@@ -77,7 +82,7 @@ def weigh_branches(log_weights: Floats, weights: Floats, plan: Floats) -> None:
 
 @kernel
 def count_branches(
-    weights: Floats, plan: Floats, key: int, spare: Floats, line: Ints, ends: Indices, marks: Indices
+    weights: Floats, plan: Floats, key: int, spare: Floats, line: Floats, ends: Indices, marks: Indices
 ) -> int:
     """Fill `ends` as `select` would under a plan to branch, and return the number of offspring."""
     scratch, combined = Scratch(spare, line, ends, marks), plan[ACTION] == BRANCH_COMBINED

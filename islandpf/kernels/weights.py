@@ -31,6 +31,18 @@ def peak_of(log_weights: Floats) -> float:
 
 
 @helper
+def add_and_peak(log_weights: Floats, increments: Floats) -> float:
+    """Add in place, to a row that is padded to whole lanes, and return the peak. A sum finds NaN most cheaply."""
+    largest, total = lanes.repeat(-math.inf), lanes.repeat(0.0)
+    for start in range(0, len(log_weights), lanes.WIDTH):
+        values = lanes.add(lanes.load(log_weights, start, -math.inf), lanes.load(increments, start, 0.0))
+        lanes.store(log_weights, start, values)
+        largest, total = lanes.larger(largest, values), lanes.add(total, values)
+    peak = float(lanes.largest(largest))
+    return peak if peak < math.inf and not math.isnan(lanes.total(total)) else math.nan
+
+
+@helper
 def sums(weights: Floats, values: Floats) -> tuple[float, float, float]:
     """Of the weights, of their squares, and of the weighted values."""
     mass, squares, weighted = lanes.repeat(0.0), lanes.repeat(0.0), lanes.repeat(0.0)
