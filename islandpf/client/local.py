@@ -34,6 +34,9 @@ class Backend(Protocol):
     def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:
         """The output for a batch, a few rows at a time. Those before a failure come before its error."""
 
+    def step(self, row: list[float], label: str, step_data: Floats) -> Floats:
+        """The same for one row."""
+
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         """As `Run.errand`; or, for the particles, all the islands side by side."""
 
@@ -52,32 +55,40 @@ class Local:
         self._local = LocalRun(dynamics, settings, self._thread_pool)
         self._local.islands.prepare()
         self._run = self._local.run
+        self._without_numpy = self._local.islands.has_compiled_rows and not self._run.collects
         self.job, self.columns, self.clock = job, self._run.columns, Clock.starting(settings.start_time)
         self.totals = Totals(self._run.totals, Wire())
 
     def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:
-        rows, done = np.empty((len(step_table), len(self.columns))), 0
+        rows, totals = np.empty((len(step_table), len(self.columns))), self._run.totals
+        before, done = totals.steps, 0
         while done < len(rows):
             first, since, failure = done, time.perf_counter(), None
-            step, until = self._local.step, since + _GATHER
             try:
                 with machine.filtering():
-                    for step_data, row in zip(step_table[first:], rows[first:], strict=True):
-                        step(step_data, row)
-                        done += 1
-                        if time.perf_counter() > until:
-                            break
+                    while (done := totals.steps - before) < len(rows) and time.perf_counter() < since + _GATHER:
+                        self._local.advance(step_table[done:], rows[done:])
             except Error as error:
-                failure = error
+                failure, done = error, totals.steps - before
             self.totals.seconds += time.perf_counter() - since
             if done > first:
                 yield rows[first:done]
             if failure is not None:
                 raise failure
 
+    def step(self, row: list[float], label: str, step_data: Floats) -> Floats:
+        output, since = np.empty(len(self.columns)), time.perf_counter()
+        if self._without_numpy:
+            self._local.step(step_data, output)
+        else:
+            with machine.filtering():
+                self._local.step(step_data, output)
+        self.totals.seconds += time.perf_counter() - since
+        return output
+
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         if kind == "particles":
-            return np.concatenate(self._local.islands.save(), axis=1)
+            return self._run.centre.joined(self._local.islands.save())
         rounds, totals, outcome = self._run.errand(kind, self.clock.ahead(self.job.signature, rows))
         with machine.filtering():
             self._local.carry(rounds, totals)

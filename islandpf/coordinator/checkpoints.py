@@ -20,8 +20,9 @@ from islandpf.protocol.job import Job
 
 log = logging.getLogger("islandpf")
 
-FORMAT = 2
-"""Version 1 differs in the islands of some methods, which their `upgraded` brings up to date."""
+FORMAT = 3
+"""Version 1 differs in the islands of some methods, which their `upgraded` brings up to date. Before version 3, all
+the islands' weights were on one scale."""
 _MAGIC = b"IPFCKPT"
 _KEPT = 2
 

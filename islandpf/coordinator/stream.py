@@ -50,7 +50,8 @@ class Stream:
         self._task: Resumable[None] | None = None
         self._unfit: dict[RegisteredWorker, m.Failure] = {}
         self._excluded: dict[RegisteredWorker, float] = {}
-        self._deaths = 0
+        self._deaths = self._offered_until = self._suspect_until = 0
+        """Of workers with no progress between; where the rows in hand end; and where those that go one by one do."""
         self._bytes = bytes_held(self.job.signature, self.job.settings)
         self._island_bytes = -(-self._bytes // self.job.settings.islands)
         # A checkpoint passes through this process, in up to three copies.
@@ -104,7 +105,7 @@ class Stream:
                 return
         elif isinstance(task, m.Waiting):
             # The patience doubles, in case the link is not broken but slow.
-            if deployment.is_stuck(worker, self._workers.timeout * (2**self._stalls - 1)):
+            if deployment.is_stuck(worker, task, self._workers.timeout * (2**self._stalls - 1)):
                 self._stalls = min(self._stalls + 1, 8)
                 self.notice = (
                     f"particles from {', '.join(task.senders)} do not reach {worker.hello.address}; trying again. "
@@ -125,7 +126,10 @@ class Stream:
         self._unfit = {worker: why for worker, why in self._unfit.items() if worker in self._workers}
         if self.deployment and not all(worker in self._workers for worker in self.deployment.placement):
             died = any(not worker.reachable for worker in self.deployment.placement)
-            self._deaths += died and self._filtering == self.rows.done
+            if died and self._filtering == self.rows.done:
+                self._deaths += 1
+                if not self.job.compiled:  # The user's code may be the cause, so find out at which row.
+                    self._suspect_until = max(self._suspect_until, self._offered_until)
             if self._deaths >= DEATHS:
                 self._fail(KILLS_WORKERS)
             self.halt()
@@ -201,13 +205,14 @@ class Stream:
         self._unsaved_seconds = 0.0
         while True:
             if run.totals.steps < rows.accepted:
-                for step_data in rows.step_table(run.totals.steps):
-                    yield from self._step(deployment, run, step_data)
-                    moving = self._should_move(deployment)
-                    if moving or self._unsaved_seconds > max(_PACE * self._save_seconds, _LEAST_BETWEEN):
-                        yield from self._save(deployment, run)
-                    if moving:
-                        return
+                yield from self._advance(deployment, run, overlap=True)
+                moving = self._should_move(deployment)
+                if moving or self._unsaved_seconds > max(_PACE * self._save_seconds, _LEAST_BETWEEN):
+                    if run.under_way:
+                        yield from self._advance(deployment, run, overlap=False)
+                    yield from self._save(deployment, run)
+                if moving:
+                    return
             elif (errand := self._errand) and self.outcome is None:
                 outcome = yield from self._run_errand(deployment, run, errand)
                 self.outcome = outcome if errand is self._errand else None
@@ -217,19 +222,31 @@ class Stream:
             else:
                 yield
 
-    def _step(self, deployment: Deployment, run: Run, step_data: Floats) -> Resumable[None]:
-        result, started, self._filtering = np.empty(len(self.columns)), time.perf_counter(), run.totals.steps
-        yield from deployment.carry(run.step(step_data, result), run.totals)
+    def _advance(self, deployment: Deployment, run: Run, overlap: bool) -> Resumable[None]:
+        """An order has rows to replay or new ones, never both."""
+        rows, first, started = self.rows, run.totals.steps, time.perf_counter()
+        step_table = rows.step_table(first)[: rows.done - first if first < rows.done else None]
+        step_table = step_table[:1] if rows.done <= first < self._suspect_until else step_table
+        results, self._filtering = np.empty((len(step_table), len(self.columns))), first
+        self._offered_until = first + len(step_table)
+        try:
+            yield from deployment.advance(run, step_table, results, overlap)
+        except Error:
+            self._filtering = run.totals.steps
+            if run.totals.steps > first:
+                rows.note(run.totals, results[: run.totals.steps - first])
+            raise
         seconds, self._filtering = time.perf_counter() - started, None
         self._unsaved_seconds += seconds
-        self.rows.totals.seconds += seconds
-        if run.totals.steps > self.rows.done:
-            self.notice, self._stalls, self._deaths = "", 0, 0
-        self.rows.note(run.totals, result)
+        rows.totals.seconds += seconds
+        if run.totals.steps > rows.done:
+            self.notice, self._stalls = "", 0
+            self._deaths *= run.totals.steps < self._suspect_until
+        rows.note(run.totals, results[: run.totals.steps - first])
 
     def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Resumable[Floats]:
         if errand.kind == "particles":
-            return np.concatenate((yield from deployment.save()), axis=1)
+            return run.centre.joined((yield from deployment.save()))
         rounds, totals, outcome = run.errand(errand.kind, self.rows.clock.ahead(self.job.signature, errand.rows))
         yield from deployment.carry(rounds, totals)
         self.rows.note(run.totals)

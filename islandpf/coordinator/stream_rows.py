@@ -9,6 +9,7 @@ from islandpf.coordinator.journal import Entry, Journal
 from islandpf.errors import ClusterError, InputError
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
+from islandpf.filters.orders import NOTHING
 from islandpf.protocol.messages import WINDOW, Sync
 
 _BYTES_AT_ONCE = 8 << 20
@@ -24,6 +25,8 @@ class StreamRows:
         self._start_time = entry.job.settings.start_time
         self._unwritten: list[Floats] = []
         self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.step_width))), 1)
+        self._read = 0, NOTHING
+        """The first of the steps that were last read from the journal, and their data."""
         self.clock = self._read_clock()
 
     def _read_clock(self) -> Clock:
@@ -59,15 +62,19 @@ class StreamRows:
             self.clock = clock
 
     def step_table(self, first: int) -> Floats:
-        """Some of the accepted steps' data."""
-        return self._journal.step_table(self._id, range(first, min(self.accepted, first + self._most)))
+        """Some of the accepted steps' data, which end no earlier than they did the last time."""
+        wanted, (start, table) = range(first, min(self.accepted, first + self._most)), self._read
+        kept = table[first - start :][: len(wanted)] if first >= start else table[:0]
+        if len(kept) < len(wanted) and len(kept) <= 3 * self._most // 4:
+            more = self._journal.step_table(self._id, wanted[len(kept) :])
+            self._read = first, (kept := np.concatenate([kept, more]) if len(kept) else more)
+        return kept
 
-    def note(self, run: RunTotals, result: Floats | None = None) -> None:
-        """Take the run's totals after a step or a settling, unless that was a replay."""
-        if run.steps == self.done + (result is not None):
+    def note(self, run: RunTotals, results: Floats = NOTHING) -> None:
+        """Take the run's totals after some steps or a settling, unless that was a replay."""
+        if run.steps == self.done + len(results):
             self.totals.run = run.copy()
-            if result is not None:
-                self._unwritten.append(result)
+            self._unwritten.extend(results)
 
     def flush(self, totals_too: bool = False) -> None:
         if self._unwritten or totals_too:
@@ -97,5 +104,5 @@ class StreamRows:
         """Drop the observations that have no result from the stream, and return how many they are."""
         count = self.accepted - self.done
         self._journal.set_aside(self._id, self.done)
-        self.clock = self._read_clock()
+        self.clock, self._read = self._read_clock(), (0, NOTHING)
         return count

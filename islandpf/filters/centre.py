@@ -1,7 +1,7 @@
 """The half of a method that concludes from the islands' reports."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import ClassVar
 
 import msgspec
@@ -10,7 +10,7 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError, ZeroLikelihood, at_row
 from islandpf.filters.fields import Sizes
-from islandpf.filters.orders import NOTHING, Order, Report, Rounds, Route
+from islandpf.filters.orders import NOTHING, Order, Report, Rounds, Route, View
 from islandpf.filters.rounds import NO_STEP_DATA, SETTLE, Reported, Round, Sent, sizes_at
 from islandpf.filters.settings import Settings
 from islandpf.kernels import selection, weights
@@ -68,6 +68,12 @@ class Centre:
     gaussian: ClassVar[bool] = False
     """Whether the estimate is a Gaussian distribution rather than a cloud of particles."""
 
+    view: View | None = None
+    """If its islands can run ahead, the one round of a step. It then has a `horizon`, `skim` and `review` too."""
+
+    rule: tuple[float, int] = 0.0, 0
+    """The share of the ESS below which an island that runs ahead resamples, and its scheme."""
+
     def __init__(self, signature: Signature, settings: Settings) -> None:
         self.signature, self.settings = signature, settings
         self.totals = RunTotals()
@@ -84,6 +90,25 @@ class Centre:
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         """Filter one row into an estimate as `kernels.weights` lays it out, with this row's log-likelihood."""
         raise NotImplementedError
+
+    def horizon(self) -> float:
+        """For about how many rows the islands can go on by themselves. Only the speed depends on it."""
+        return math.inf
+
+    def skim(self, reports: Floats, first: int, estimates: Floats) -> int:
+        """Fill in estimates from the islands' reports on row `first` and onwards, and return how many.
+
+        It stops after any row that may call for an error, a warning or an exchange, and leaves those to `review`.
+        """
+        raise NotImplementedError
+
+    def review(self, index: int, estimate: Floats) -> None:
+        """Conclude the last row that was skimmed."""
+        raise NotImplementedError
+
+    def joined(self, clouds: Sequence[Floats]) -> Floats:
+        """All the islands side by side, with their weights on one scale."""
+        return np.concatenate(clouds, axis=1)
 
     def settle(self, index: int) -> Rounds:
         """Have the last decision carried out now. The rows that follow are the same either way."""
@@ -131,15 +156,18 @@ class Centre:
         A method that has the row's log-likelihood from elsewhere gives it.
         """
         self.summaries = np.ascontiguousarray(summaries)
-        imbalance = weights.pool(self.summaries, self.scales, self._log_particles, estimate)
-        if imbalance > self.totals.peak_imbalance:
-            self.totals.peak_imbalance = imbalance
-        elif math.isnan(imbalance):
-            raise not_finite_error(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
+        self.check(estimate, weights.pool(self.summaries, self.scales, self._log_particles, estimate))
         if log_likelihood is not None:
             if not math.isfinite(log_likelihood):
                 raise not_finite_error(log_likelihood)
             estimate[weights.LOG_LIKELIHOOD] = log_likelihood
+
+    def check(self, estimate: Floats, imbalance: float) -> None:
+        """Take what `weights.pool` returned."""
+        if imbalance > self.totals.peak_imbalance:
+            self.totals.peak_imbalance = imbalance
+        elif math.isnan(imbalance):
+            raise not_finite_error(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
 
     def pooled(self, summaries: Floats) -> Floats:
         """The estimate from any other summaries."""
@@ -147,12 +175,6 @@ class Centre:
         if math.isnan(weights.pool(np.ascontiguousarray(summaries), self.scales, self._log_particles, estimate)):
             raise not_finite_error(estimate[weights.LOG_LIKELIHOOD], estimate[weights.PARTICLES])
         return estimate
-
-    def shares(self, summaries: Floats) -> Floats:
-        """Each island's share of the weight."""
-        self.pooled(summaries)
-        masses = self.scales * summaries[:, weights.MASS]
-        return masses / float(masses.sum())
 
 
 def not_finite_error(log_likelihood: float, particles: float = 1) -> ModelError:

@@ -28,6 +28,7 @@ from islandpf.models.signature import Signature, angles
 Handler = TypeVar("Handler", bound=Callable[..., Report])
 
 _NO_PROGRAM = Workspace((), 0, 0, np.zeros(0))
+MISFIT = "an order does not fit its islands; run the same release on every machine"
 
 
 def handles(round: Round[Any, Any]) -> Callable[[Handler], Handler]:
@@ -65,9 +66,8 @@ class Islands:
         self.held: dict[int, Floats] = {}
         """What an island keeps from one round to the next, within a step."""
         share = settings.particles * len(numbers) // settings.islands
-        self._threads = thread_pool.threads_for(
-            len(numbers), share * self.carried * self.cost * (1 if dynamics.compiled else 10)
-        )
+        self._effort = share * self.carried * self.cost * (1 if dynamics.compiled else 10)
+        self._threads = thread_pool.threads_for(len(numbers), self._effort)
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
         self._stashed: list[Floats] = []
         self._handlers: dict[str, Callable[[Order, Parcels], Report]] = {}
@@ -113,6 +113,29 @@ class Islands:
     def sample(self, place: int, step: int) -> tuple[Floats, int]:
         """An island's weighted particles for collectors to look at: a padded cloud, and its size."""
         return self.store.padded(place), int(self.store.sizes[place])
+
+    @property
+    def has_compiled_rows(self) -> bool:
+        """Whether `run_through` does all that the method's round does for a row."""
+        return False
+
+    def run_through(
+        self, step: int, step_table: Floats, plans: Floats, rule: tuple[float, int], reports: Floats
+    ) -> None:
+        """Take the islands through many rows, and leave the plans for the next. A failure leaves reports unwritten."""
+
+        def stretch(start: int, stop: int) -> None:
+            store, space = self.store, self.programs[1].workspace()
+            spare, line, ends, marks = self.thread_pool.scratch(store.widest)
+            sweep.sweep(
+                store.table, start, stop, plans, reports, self.settings.seed, step, 0, step_table, *rule,
+                space.layout, space.work, space.shared, spare, line, ends, marks,
+            )  # fmt: skip
+
+        if plans.shape != self.no_plans.shape or reports.shape[1] != len(step_table) * self._report_shape[1]:
+            raise ClusterError(MISFIT)
+        self.share(stretch, len(step_table))
+        planning.plan_by_themselves(reports, reports.shape[1] - self._report_shape[1], *rule, plans)
 
     # What a transport calls.
 
@@ -187,14 +210,13 @@ class Islands:
         """Select by the plans, run the program if there is one, and return the islands' reports."""
         reports = np.empty(self._report_shape)
         if plans.shape != self.no_plans.shape:
-            raise ClusterError("an order does not fit its islands; run the same release on every machine")
+            raise ClusterError(MISFIT)
         if only is not None:
             self._sweep(order, plans, program, purpose, reports, only, only + 1)
         elif self._threads == 1:
             self._sweep(order, plans, program, purpose, reports, 0, len(reports))
         else:
-            work = functools.partial(self._sweep, order, plans, program, purpose, reports)
-            self.thread_pool.share(work, self.store.sizes, self._threads)
+            self.share(functools.partial(self._sweep, order, plans, program, purpose, reports))
         return reports
 
     def _sweep(
@@ -211,8 +233,8 @@ class Islands:
         while True:
             spare, line, ends, marks = self.thread_pool.scratch(store.widest)
             start, need = sweep.sweep(
-                store.table, start, stop, plans, reports, self.settings.seed, order.step, purpose, order.data,
-                space.layout, space.work, space.shared, spare, line, ends, marks,
+                store.table, start, stop, plans, reports, self.settings.seed, order.step, purpose, order.data[None],
+                0.0, 0, space.layout, space.work, space.shared, spare, line, ends, marks,
             )  # fmt: skip
             if start == sweep.DONE:
                 return
@@ -235,6 +257,11 @@ class Islands:
         planning.plan_alone(reports, self.settings.resample_below, plans)
         return plans
 
+    def share(self, work: Callable[[int, int], None], rows: float = 1) -> None:
+        """Call `work(start, stop)` on stretches of places, in as many threads as so many rows' work is worth."""
+        threads = self.thread_pool.threads_for(len(self.store), int(self._effort * rows))
+        self.thread_pool.share(work, self.store.sizes, threads)
+
     def for_each(self, work: Callable[[int], Any]) -> list[Any]:
         """What a function gives for the island at each place."""
         results: list[Any] = [None] * len(self.store)
@@ -242,7 +269,7 @@ class Islands:
         def stretch(start: int, stop: int) -> None:
             results[start:stop] = map(work, range(start, stop))
 
-        self.thread_pool.share(stretch, self.store.sizes, self._threads)
+        self.share(stretch)
         return results
 
     def per_island(self, work: Callable[[int], Fields]) -> Floats:

@@ -1,6 +1,7 @@
 """The transport within one process: an order is a function call."""
 
 import contextlib
+import time
 
 import numpy as np
 
@@ -10,10 +11,15 @@ from islandpf.errors import Error, at_row
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.loop import Run
 from islandpf.filters.orders import Rounds
-from islandpf.filters.registry import make_islands
+from islandpf.filters.pace import Pace
+from islandpf.filters.registry import bytes_held, make_islands
 from islandpf.filters.settings import Settings
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
+
+_OVERHEAD = 1e-4
+"""About the seconds that Python takes over an order to run ahead."""
+_ROWS_AT_ONCE = 1024
 
 
 class LocalRun:
@@ -22,6 +28,7 @@ class LocalRun:
     def __init__(self, dynamics: Dynamics, settings: Settings, thread_pool: ThreadPool) -> None:
         self.run = Run(dynamics.signature, settings)
         self.islands = make_islands(dynamics, settings, range(settings.islands), thread_pool)
+        self._pace = Pace(bytes_held(dynamics.signature, settings), _OVERHEAD)
 
     def carry(self, rounds: Rounds, totals: RunTotals) -> None:
         islands = self.islands
@@ -32,18 +39,27 @@ class LocalRun:
         except StopIteration:
             pass
 
-    def step(self, step_data: Floats, row: Floats) -> None:
+    def _filter(self, rounds: Rounds) -> None:
         try:
-            self.carry(self.run.step(step_data, row), self.run.totals)
+            self.carry(rounds, self.run.totals)
         except Error as error:
             raise type(error)(at_row(self.run.totals.steps + 1, error)) from error.__cause__
+
+    def step(self, step_data: Floats, row: Floats) -> None:
+        self._filter(self.run.step(step_data, row))
+
+    def advance(self, step_table: Floats, rows: Floats) -> None:
+        """As `Run.advance`."""
+        before, started = self.run.totals.steps, time.perf_counter()
+        self._filter(self.run.advance(step_table, rows, self._pace))
+        self._pace.took(self.run.totals.steps - before, time.perf_counter() - started)
 
 
 def log_likelihood(dynamics: Dynamics, settings: Settings, step_table: Floats, thread_pool: ThreadPool) -> float:
     """Of a whole series, with nothing else kept."""
     local = LocalRun(dynamics, settings, thread_pool)
-    row = np.empty(len(local.run.columns))
+    rows, totals = np.empty((min(len(step_table), _ROWS_AT_ONCE), len(local.run.columns))), local.run.totals
     with contextlib.closing(local.islands), machine.filtering():
-        for step_data in step_table:
-            local.step(step_data, row)
-    return local.run.totals.loglik
+        while totals.steps < len(step_table):
+            local.advance(step_table[totals.steps :][: len(rows)], rows)
+    return totals.loglik

@@ -1,6 +1,8 @@
 """The one time loop."""
 
+import contextlib
 import copy
+from collections.abc import Callable
 from typing import Literal
 
 import msgspec
@@ -9,9 +11,11 @@ import numpy as np
 from islandpf.arrays import Floats
 from islandpf.errors import ZeroLikelihood, exact
 from islandpf.filters import collectors
+from islandpf.filters.ahead import GO_BACK, RUN_AHEAD, Stretch, sound_rows
 from islandpf.filters.centre import CentreState, RunTotals
 from islandpf.filters.collectors import Collector
-from islandpf.filters.orders import NOTHING, Rounds
+from islandpf.filters.orders import NOTHING, Order, Rounds, View
+from islandpf.filters.pace import Pace
 from islandpf.filters.registry import METHODS
 from islandpf.filters.rounds import NO_STEP_DATA, STASH, UNSTASH
 from islandpf.filters.settings import Settings
@@ -22,6 +26,8 @@ Kind = Literal["settle", "forecast", "smoothed", "particles"]
 """Of an errand."""
 
 _COLLAPSES_NAMED = 3
+_MOST_REPORTED = 1 << 19
+"""Numbers in an order to run ahead, or in all the reports on it."""
 
 
 class RunState(msgspec.Struct, frozen=True):
@@ -49,6 +55,20 @@ class Run:
         for collector in collectors.wanted(self.centre):
             start, self.columns = len(self.columns), self.columns + collector.columns
             (self._before if collector.before else self._after).append((collector, slice(start, len(self.columns))))
+        self.collects = bool(self._before or self._after)
+        self._views = self._foreseen()
+        self._width = sum(view.width for view in self._views)
+        self._most_rows = (
+            _MOST_REPORTED // max(self._width * settings.islands, signature.step_width) if self._views else 0
+        )
+        self._posted: tuple[Order, Floats] | None = None
+        self._in_trouble = False
+
+    def _foreseen(self) -> tuple[View, ...]:
+        """All the rounds of a row on which islands run ahead; or none, if they cannot."""
+        own = None if self.centre.view is None else (self.centre.view,)
+        parts = [*(one.views for one, _ in self._before), own, *(one.views for one, _ in self._after)]
+        return () if None in parts else tuple(view for views in parts for view in views or ())
 
     @property
     def _index(self) -> int:
@@ -57,7 +77,7 @@ class Run:
 
     def step(self, step_data: Floats, row: Floats) -> Rounds:
         """Fill in a row of output."""
-        totals, estimate, index = self.totals, row[self._estimate], self._index
+        estimate, index = row[self._estimate], self._index
         if index == 0 and self._start_time is not None:
             yield from self.centre.step(0, self.centre.signature.at_start(self._start_time, step_data), estimate)
             index = 1
@@ -66,19 +86,88 @@ class Run:
         try:
             yield from self.centre.step(index, step_data, estimate)
         except ZeroLikelihood as error:
-            values = step_data[self.centre.signature.observation_start :].tolist()
-            raise ZeroLikelihood(
-                f"{error} (it is {', '.join(map(exact, values[:6]))}{', ...' * (len(values) > 6)})"
-            ) from None
+            raise self._with_observation(error, step_data) from None
         for collector, place in self._after:
             yield from collector.ask(index, step_data, estimate, row[place])
-        totals.loglik += estimate.item(weights.LOG_LIKELIHOOD)
-        estimate[weights.LOG_LIKELIHOOD] = totals.loglik
         if self.centre.figures:
             row[self._figures] = self.centre.figures
+        self._count(estimate)
+
+    def _count(self, estimate: Floats) -> None:
+        totals = self.totals
+        totals.loglik += estimate.item(weights.LOG_LIKELIHOOD)
+        estimate[weights.LOG_LIKELIHOOD] = totals.loglik
         totals.steps += 1
         if estimate.item(weights.ESS) < self.centre.collapsed:
             self._note_collapse(estimate)
+
+    def _with_observation(self, error: ZeroLikelihood, step_data: Floats) -> ZeroLikelihood:
+        values = step_data[self.centre.signature.observation_start :].tolist()
+        return ZeroLikelihood(f"{error} (it is {', '.join(map(exact, values[:6]))}{', ...' * (len(values) > 6)})")
+
+    def advance(
+        self, step_table: Floats, rows: Floats, pace: Pace, post: Callable[[Order], object] | None = None
+    ) -> Rounds:
+        """Fill in the output for as many of these steps as one order is to carry. `totals.steps` tells how many.
+
+        `post` sends an order before it is yielded, or though it never is. With it, the islands are given their next
+        order while they obey this one. They are then `under_way`, and must be advanced before anything else is done.
+        """
+        posted, self._posted = self._posted, None
+        if (ahead := posted or self._order_ahead(0, step_table, pace)) is None:
+            self._in_trouble = False
+            yield from self.step(step_table[0], rows[0])
+            return
+        (order, stretch), following = ahead, None
+        if post and (following := self._order_ahead(len(stretch), step_table[len(stretch) :], pace)):
+            post(order)
+            post(following[0])
+        reports, done = (yield order), 0
+        sound = sound_rows(reports, self._width)
+        while done < sound and not self.centre.state.exchange:
+            done += self._take(reports, done, stretch[done:sound], rows[done:sound])
+        self._in_trouble = done < len(stretch)
+        if self._in_trouble or (following and self.centre.state.exchange):
+            yield Order(
+                GO_BACK.name, order.step, Stretch(*self.centre.rule, stretch[:done]).packed(), views=self._views
+            )
+        else:
+            self._posted = following
+
+    @property
+    def under_way(self) -> bool:
+        return self._posted is not None
+
+    def _order_ahead(self, skip: int, step_table: Floats, pace: Pace) -> tuple[Order, Floats] | None:
+        """An order for the first of these steps, which come `skip` rows from now; and those that it carries."""
+        centre, count = self.centre, min(len(step_table), self._most_rows)
+        if count < 2 or not self.totals.steps or centre.state.exchange or self._in_trouble:
+            return None
+        if (count := min(count, pace.rows(max(centre.horizon() - skip, 0.0)))) < 2:
+            return None
+        data, plans = Stretch(*centre.rule, step_table[:count]).packed(), NOTHING if skip else centre.state.plans
+        return Order(RUN_AHEAD.name, self._index + skip, data, plans, views=self._views), step_table[:count]
+
+    def _take(self, reports: Floats, first: int, step_table: Floats, rows: Floats) -> int:
+        """Conclude some rows, from the reports on row `first` of an order onwards. Return how many."""
+        if self.collects:
+            rounds, start = self.step(step_table[0], rows[0]), first * self._width
+            with contextlib.suppress(StopIteration):
+                next(rounds)
+                for view in self._views:
+                    rounds.send(np.ascontiguousarray(reports[:, start : (start := start + view.width)]))
+            return 1
+        last = self.centre.skim(reports, first, rows) - 1
+        if last:
+            logliks = rows[:last, weights.LOG_LIKELIHOOD]
+            logliks[0] += self.totals.loglik
+            self.totals.loglik, self.totals.steps = np.cumsum(logliks, out=logliks).item(-1), self.totals.steps + last
+        try:
+            self.centre.review(self._index, rows[last])
+        except ZeroLikelihood as error:
+            raise self._with_observation(error, step_table[last]) from None
+        self._count(rows[last])
+        return last + 1
 
     def errand(self, kind: Kind, step_table: Floats) -> tuple[Rounds, RunTotals, Floats]:
         """Rounds to carry out between two steps, the totals that they count in, and the array that they fill.

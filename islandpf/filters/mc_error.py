@@ -6,6 +6,7 @@ import numpy as np
 
 from islandpf.arrays import Floats, Ints
 from islandpf.filters.centre import Centre
+from islandpf.filters.orders import NOTHING
 from islandpf.filters.settings import Settings
 from islandpf.kernels import lineages, weights
 from islandpf.models.signature import Signature
@@ -14,8 +15,6 @@ _TABLE, _TOTALS = "lineages", "lineage totals"
 
 # The islands disagree if the error of a mean stays over 4.5% of its sd, with 40 particles doing the work of one.
 _MOST_DISAGREEMENT, _MOST_PARTICLES_FOR_ONE = 0.002, 40
-_MOST_UNEVENNESS = 0.3
-_SHORTEST_EPOCH, _EPOCHS_TO_JUDGE = 6, 5
 
 _DISAGREE = (
     "the islands disagree about the state far more than the ESS suggests, so the estimates, their sds and the "
@@ -30,6 +29,8 @@ _INBRED = (
     "islands are replaced so fast that they all share a recent ancestor, so the standard errors may be too small; use "
     "--method systematic with --exchange ess, or larger islands"
 )
+_DOUBTS = {lineages.DISAGREE: _DISAGREE, lineages.UNEVEN: _UNEVEN, lineages.INBRED: _INBRED}
+_UNKNOWN = NOTHING, np.zeros(0)
 
 
 class MonteCarloError:
@@ -42,7 +43,9 @@ class MonteCarloError:
     def __init__(self, centre: Centre) -> None:
         self._centre, freedom = centre, max(centre.settings.islands - 1, 1)
         self._widening = 1 + 1.25 / freedom + 1.53 / freedom**2 + 1.6 / freedom**3
-        self._most_disagreement = max(_MOST_DISAGREEMENT, _MOST_PARTICLES_FOR_ONE / centre.settings.particles)
+        self.most_disagreement = max(_MOST_DISAGREEMENT, _MOST_PARTICLES_FOR_ONE / centre.settings.particles)
+        self.doubted = 0
+        """The bits of the doubts that it is known to have warned of."""
         if (count := centre.settings.islands) > 1:  # A run from a checkpoint gets that one's state instead, or none.
             table, totals = np.zeros((lineages.ROWS, count)), np.zeros(lineages.TOTALS + centre.signature.state_width)
             table[lineages.EXPECTED] = [
@@ -60,23 +63,26 @@ class MonteCarloError:
         for name in (_TABLE, _TOTALS):
             self._centre.state.own.pop(name, None)
 
+    @property
+    def arrays(self) -> tuple[Floats, Floats]:
+        """The table and the totals of `lineages`, which are empty if the error is not known."""
+        own = self._centre.state.own
+        return (own[_TABLE], own[_TOTALS]) if _TABLE in own else _UNKNOWN
+
     def observe(self, summaries: Floats, estimate: Floats) -> None:
         """Take in the summaries that have just been pooled."""
+        if self.known:
+            scales = self._centre.scales
+            self.judge(estimate, *lineages.observe(summaries, scales, estimate, *self.arrays, self.most_disagreement))
+
+    def judge(self, estimate: Floats, variance: float, doubt: int) -> None:
+        """Take what `lineages.observe` made of a row. A collapse has a warning of its own, with likelier causes."""
         centre = self._centre
-        if (table := centre.state.own.get(_TABLE)) is None:
-            return
-        totals = centre.state.own[_TOTALS]
-        variance = lineages.observe(summaries, centre.scales, estimate, table, totals)
-        centre.totals.loglik_se = self._widening * math.sqrt(variance)
-        if estimate.item(weights.ESS) < centre.collapsed:  # That has a warning of its own, which names likelier causes.
-            return
-        _, _, steps, epochs, unevenness, disagreement = totals[: lineages.TOTALS].tolist()
-        if disagreement > self._most_disagreement:
-            centre.warn_once(_DISAGREE)
-        elif unevenness > _MOST_UNEVENNESS:
-            centre.warn_once(_UNEVEN)
-        elif epochs >= _EPOCHS_TO_JUDGE and steps < _SHORTEST_EPOCH * epochs:
-            centre.warn_once(_INBRED)
+        if _TABLE in centre.state.own:
+            centre.totals.loglik_se = self._widening * math.sqrt(variance)
+            if doubt & ~self.doubted and estimate.item(weights.ESS) >= centre.collapsed:
+                self.doubted |= doubt
+                centre.warn_once(_DOUBTS[doubt])
 
     def exchanged(self, sources: Ints) -> None:
         own = self._centre.state.own

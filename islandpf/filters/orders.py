@@ -27,6 +27,16 @@ Parcels: TypeAlias = Mapping[tuple[int, int], Floats]
 """Arrays with a column for each particle, by source island and part."""
 
 
+class View(NamedTuple):
+    """A round that needs nothing from earlier reports, and that islands can therefore carry out unasked."""
+
+    name: str
+    width: int
+    """Of an island's report."""
+    sent: tuple[float, ...] = ()
+    """The round's fields, if it has those in place of the step's data."""
+
+
 class Order(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """One round of work for all the islands."""
 
@@ -40,6 +50,8 @@ class Order(msgspec.Struct, frozen=True, array_like=True, gc=False):
     routes: tuple[Route, ...] = ()
     exchange: bool = False
     """Whether the islands interact in this round, and so count interactions."""
+    views: tuple[View, ...] = ()
+    """In an order to run ahead, the rounds that make up each row."""
 
 
 class Report(msgspec.Struct, frozen=True, array_like=True, gc=False):

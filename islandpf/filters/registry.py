@@ -10,6 +10,7 @@ import numpy as np
 
 from islandpf.errors import InputError, ModelError, unknown
 from islandpf.filters import collectors
+from islandpf.filters.ahead import IslandsAhead
 from islandpf.filters.islands import Islands
 from islandpf.filters.library import (
     auxiliary,
@@ -143,6 +144,7 @@ def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, thread_
     islands = METHODS[settings.method].islands(dynamics, settings, numbers, thread_pool)
     islands.add_handlers(collectors.IslandCollectors(islands))
     islands.add_handlers(IslandQuantiles(islands))
+    islands.add_handlers(IslandsAhead(islands))
     return islands
 
 

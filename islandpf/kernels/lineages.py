@@ -21,7 +21,12 @@ SET_ASIDE, OVERLAP, STEPS, EPOCHS, UNEVENNESS, DISAGREEMENT, TOTALS = range(7)
 how near one island is to having all the weight, from 0 to 1; and the largest disagreement. One for each component of
 the state follows: a running mean of the squared error of its mean, over its variance."""
 
+DISAGREE, UNEVEN, INBRED = 1, 2, 4
+"""The reasons to doubt the variance, as bits."""
+
 _MEMORY = 0.9
+_MOST_UNEVENNESS = 0.3
+_SHORTEST_EPOCH, _EPOCHS_TO_JUDGE = 6, 5
 
 
 @helper
@@ -40,9 +45,23 @@ def _mass(summaries: Floats, scales: Floats) -> float:
     return mass
 
 
+@helper
+def _doubt(totals: Floats, most_disagreement: float) -> int:
+    if totals[DISAGREEMENT] > most_disagreement:
+        return DISAGREE
+    if totals[UNEVENNESS] > _MOST_UNEVENNESS:
+        return UNEVEN
+    return INBRED if totals[EPOCHS] >= _EPOCHS_TO_JUDGE and totals[STEPS] < _SHORTEST_EPOCH * totals[EPOCHS] else 0
+
+
 @kernel
-def observe(summaries: Floats, scales: Floats, estimate: Floats, table: Floats, totals: Floats) -> float:
-    """Take in a step's summaries, just pooled into the estimate. Return the variance of the log-likelihood so far."""
+def observe(
+    summaries: Floats, scales: Floats, estimate: Floats, table: Floats, totals: Floats, most_disagreement: float
+) -> tuple[float, int]:
+    """Take in a step's summaries, just pooled into the estimate.
+
+    Return the variance of the log-likelihood so far, and the first reason to doubt it, or 0.
+    """
     count, mass, shares = len(summaries), _mass(summaries, scales), table[EXPECTED]
     # Shares are measured from their own mean, which takes in part of every lineage's error.
     scale = 1.0 / math.sqrt(1.0 - totals[OVERLAP])
@@ -59,7 +78,7 @@ def observe(summaries: Floats, scales: Floats, estimate: Floats, table: Floats, 
                 between += shares[island] * ((summaries[island, MOMENTS + 2 * component] - mean) / sd) ** 2
         running = _MEMORY * totals[TOTALS + component] + (1.0 - _MEMORY) * between / (count - 1)
         totals[TOTALS + component], totals[DISAGREEMENT] = running, max(totals[DISAGREEMENT], running)
-    return float(totals[SET_ASIDE] + _sum_of_squares(table[DRIFT]))
+    return float(totals[SET_ASIDE] + _sum_of_squares(table[DRIFT])), _doubt(totals, most_disagreement)
 
 
 @kernel

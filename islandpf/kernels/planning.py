@@ -15,7 +15,7 @@ from islandpf.kernels.weights import MASS, PEAK, SIZE, SQUARES
 
 
 @helper
-def _totals(reports: Floats, scales: Floats) -> tuple[float, float]:
+def common_totals(reports: Floats, scales: Floats) -> tuple[float, float]:
     """The largest log-weight, and the sum of all weights on its scale."""
     peak, mass = -math.inf, 0.0
     for island in range(len(reports)):
@@ -49,10 +49,23 @@ def plan_alone(reports: Floats, below: float, plans: Floats) -> None:
         _plan_island(report, report[SIZE], report[PEAK], below, resampling.SYSTEMATIC, plans[island])
 
 
+@helper
+def plan_by_itself(report: Floats, below: float, scheme: int, plan: Floats) -> None:
+    """For an island on a scale of its own, where its weights sum to its size."""
+    _plan_island(report, report[SIZE], maths.log(report[SIZE] / report[MASS]), below, scheme, plan)
+
+
+@kernel
+def plan_by_themselves(reports: Floats, start: int, below: float, scheme: int, plans: Floats) -> None:
+    """The same for many, whose reports begin in the column `start`."""
+    for island in range(len(reports)):
+        plan_by_itself(reports[island][start:], below, scheme, plans[island])
+
+
 @kernel
 def plan_apart(reports: Floats, scales: Floats, particles: int, below: float, scheme: int, plans: Floats) -> float:
     """Plan a step on which each island keeps its own weight. Return the ESS of the islands' weights."""
-    peak, mass = _totals(reports, scales)
+    peak, mass = common_totals(reports, scales)
     squares, shift = 0.0, maths.log(particles / mass)
     for island in range(len(reports)):
         report = reports[island]
@@ -82,7 +95,7 @@ def plan_exchange(
     other slots are drawn.
     """
     islands, key = len(reports), random.key_of(seed, random.CENTRE, step, random.SELECT)
-    mass, heaviest, drawn, copies = _totals(reports, scales)[1], 0.0, islands, scratch.line
+    mass, heaviest, drawn, copies = common_totals(reports, scales)[1], 0.0, islands, scratch.spare
     for island in range(islands):
         shares[island] = scales[island] * reports[island, MASS] / mass
         heaviest = max(heaviest, shares[island])
@@ -119,7 +132,7 @@ def plan_branching(
 
     The average is over the initial number of particles, which pulls the population back to that number.
     """
-    peak, mass = _totals(reports, scales)
+    peak, mass = common_totals(reports, scales)
     shift, heaviest, lightest = maths.log(particles / mass), 0, 0
     for island in range(len(reports)):
         pivot = reports[island, PEAK] if reports[island, MASS] else peak

@@ -297,6 +297,8 @@ class Done(Task, frozen=True, omit_defaults=True):
     clouds: tuple[Floats, ...] = ()
     speed: Annotated[float, msgspec.Meta(ge=0, le=1e15)] = 0.0
     """Particles a second, if the round was long enough to tell."""
+    seconds: Seconds = 0.0
+    """That the islands took over the order."""
     sent_bytes: Count = 0
     sent_messages: Count = 0
 

@@ -7,8 +7,10 @@ from collections import defaultdict
 import zmq
 
 from islandpf.arrays import Floats
+from islandpf.filters.ahead import RUN_AHEAD
 from islandpf.filters.orders import EVERYWHERE, Order
 from islandpf.filters.registry import make_islands
+from islandpf.filters.rounds import ADVANCE
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.addresses import Address
@@ -90,17 +92,23 @@ class HostedIslands:
         self._work, started = None, time.perf_counter()
         report = self.islands.obey(work.order, self._arrived.pop(work.round))
         seconds = time.perf_counter() - started
-        timed = seconds > _TIMED and work.order.name == "advance"
-        speed = int(self.islands.store.sizes.sum()) / seconds if timed else 0.0
+        speed = self._rows_in(work.order) * int(self.islands.store.sizes.sum()) / seconds if seconds > _TIMED else 0.0
         sent_bytes, sent_messages = self._sent
         return Done(
             epoch=self._epoch,
             round=work.round,
             report=report,
             speed=speed,
+            seconds=seconds,
             sent_bytes=sent_bytes,
             sent_messages=sent_messages,
         )
+
+    def _rows_in(self, order: Order) -> int:
+        """For which it moves the particles."""
+        if order.name == RUN_AHEAD.name:
+            return len(self.islands.sent(RUN_AHEAD, order).step_table)
+        return order.name == ADVANCE.name
 
     def overdue(self, patience: float) -> Waiting | None:
         """A complaint, each time that particles have been awaited for this long."""

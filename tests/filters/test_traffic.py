@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 import islandpf as ipf
@@ -26,8 +25,11 @@ def test_the_counters_give_the_published_interactions(method, model, cluster):
         assert here.wire_bytes == 0 < there.wire_bytes
 
 
-def test_a_step_on_which_nothing_moves_is_one_round_and_two_messages_a_worker(cluster):
-    traffic = ipf.run("local-level", np.ones(30), particles=8000, islands=8, exchange="never", cluster=cluster).traffic
+def test_a_live_row_on_which_nothing_moves_is_one_round_and_two_messages_a_worker(cluster):
+    with ipf.Filter("local-level", particles=8000, islands=8, exchange="never", cluster=cluster) as stream:
+        for _ in range(30):
+            stream.update(1000)
+        traffic = stream.traffic
     assert (traffic.interactions, traffic.rounds, traffic.messages) == (0, 30, 120)
     assert traffic.wire_bytes < 30 * 2000
 

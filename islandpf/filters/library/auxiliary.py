@@ -17,7 +17,8 @@ from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import read
 from islandpf.filters import gaussian, recipes
 from islandpf.filters.islands import handles
-from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
+from islandpf.filters.library.exchange import EXCHANGES, AheadCentre
+from islandpf.filters.library.resampling import ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report
 from islandpf.filters.rounds import ADVANCE
@@ -78,7 +79,7 @@ class AuxiliaryIslands(ResamplingIslands):
 
 AUXILIARY = Method(
     "resamples with a look ahead to the observation",
-    functools.partial(ResamplingCentre, below=0.0),
+    functools.partial(AheadCentre, below=0.0),
     AuxiliaryIslands,
     AuxiliaryOptions,
     EXCHANGES,

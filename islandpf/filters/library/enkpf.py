@@ -14,8 +14,9 @@ from islandpf.filters import gaussian, requirements
 from islandpf.filters.fields import SEEN, STATES, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor
 from islandpf.filters.islands import handles
+from islandpf.filters.library.exchange import EXCHANGES, ResamplingCentre
 from islandpf.filters.library.forecast_moments import FORECAST, Forecast, ForecastMoments, forecast_moments
-from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
+from islandpf.filters.library.resampling import ResamplingIslands
 from islandpf.filters.method import Fraction, Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import Round, Summary

@@ -15,8 +15,9 @@ from islandpf.filters import gaussian, requirements
 from islandpf.filters.fields import SEEN, STATES, Fields, Shape
 from islandpf.filters.gaussian import Factor
 from islandpf.filters.islands import handles
+from islandpf.filters.library.exchange import EXCHANGES, AheadCentre, ResamplingCentre
 from islandpf.filters.library.forecast_moments import FORECAST, Forecast, ForecastMoments, forecast_moments
-from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
+from islandpf.filters.library.resampling import ResamplingIslands
 from islandpf.filters.method import Method
 from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
@@ -129,7 +130,7 @@ _NEEDS = (
 
 OPTIMAL = Method(
     "draws each particle given the observation too",
-    ResamplingCentre,
+    AheadCentre,
     OptimalIslands,
     exchanges=EXCHANGES,
     requirements=_NEEDS,

@@ -6,65 +6,19 @@ With one island this is the single-computer filter, and with no resampling at al
 
 import functools
 
-import numpy as np
-
 from islandpf.arrays import Floats
 from islandpf.filters.islands import Islands
 from islandpf.filters.library import jitter
-from islandpf.filters.mc_error import ReplicatingCentre
+from islandpf.filters.library.exchange import EXCHANGES, AheadCentre
 from islandpf.filters.method import Method, NonNegative, Options
-from islandpf.filters.orders import Order, Parcels, Rounds, Route
-from islandpf.filters.rounds import ADVANCE
-from islandpf.filters.settings import Settings
-from islandpf.kernels import planning, random, resampling, selection
-from islandpf.kernels.resampling import Scratch
-from islandpf.models.signature import Signature, angles
-
-EXCHANGES = ("ess", "always", "epsilon", "never")
+from islandpf.filters.orders import Order, Parcels
+from islandpf.kernels import random, resampling, selection
+from islandpf.models.signature import angles
 
 
 class Jitter(Options, frozen=True):
     jitter: NonNegative = 0.0
     """The strength of the noise that is added to copies. About 1 suits a model without noise of its own."""
-
-
-class ResamplingCentre(ReplicatingCentre):
-    """Islands that are not resampled carry their weights over, as particles do."""
-
-    def __init__(
-        self,
-        signature: Signature,
-        settings: Settings,
-        scheme: int = resampling.SYSTEMATIC,
-        below: float | None = None,
-    ) -> None:
-        super().__init__(signature, settings)
-        self._scheme, self._below = scheme, settings.resample_below if below is None else below
-        self._scratch, self._shares = Scratch.holding(settings.islands), np.zeros(settings.islands)
-        self._sources = np.zeros(settings.islands, np.int64)
-
-    def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        summaries = yield self.order(ADVANCE, index, step_data, self.state)
-        self.pool(summaries, estimate)
-        self.decide(index, summaries, estimate)
-
-    def decide(self, index: int, summaries: Floats, estimate: Floats) -> None:
-        """Put in `state` how the islands that gave these summaries, just pooled, are to be resampled."""
-        self.mc_error.observe(summaries, estimate)
-        settings, state, rule, scales = self.settings, self.state, self.settings.exchange, self.scales
-        particles, below, scheme = settings.particles, self._below, self._scheme
-        state.routes, state.exchange = (), rule in ("always", "epsilon")
-        if not state.exchange:
-            ess = planning.plan_apart(summaries, scales, particles, below, scheme, state.plans)
-            state.exchange = rule == "ess" and 2 * ess < settings.islands
-        if state.exchange:
-            planning.plan_exchange(
-                summaries, scales, particles, below, scheme, rule == "epsilon", settings.seed, index,
-                self._scratch, self._shares, state.plans, self._sources,
-            )  # fmt: skip
-            self.mc_error.exchanged(self._sources)
-            sources = enumerate(self._sources.tolist())
-            state.routes = tuple(Route(source, slot) for slot, source in sources if source != slot)
 
 
 class ResamplingIslands(Islands):
@@ -100,15 +54,21 @@ class ResamplingIslands(Islands):
         return self.no_plans
 
 
+class BootstrapIslands(ResamplingIslands):
+    @property
+    def has_compiled_rows(self) -> bool:
+        return self.dynamics.compiled and not self.settings.options.get("jitter")
+
+
 def _double(scheme: int, summary: str) -> Method:
-    centre = functools.partial(ResamplingCentre, scheme=scheme)
-    return Method(summary, centre, ResamplingIslands, Jitter, EXCHANGES, smooths=True)
+    centre = functools.partial(AheadCentre, scheme=scheme)
+    return Method(summary, centre, BootstrapIslands, Jitter, EXCHANGES, smooths=True)
 
 
 WEIGHTED = Method(
     "never resamples, so it suits short series only",
-    functools.partial(ResamplingCentre, below=0.0),
-    ResamplingIslands,
+    functools.partial(AheadCentre, below=0.0),
+    BootstrapIslands,
     smooths=True,
 )
 BOOTSTRAP = _double(resampling.MULTINOMIAL, "resamples by independent draws")

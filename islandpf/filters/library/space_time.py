@@ -18,7 +18,8 @@ from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import constant, read
 from islandpf.filters import recipes, requirements
 from islandpf.filters.islands import handles
-from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
+from islandpf.filters.library.exchange import EXCHANGES, AheadCentre
+from islandpf.filters.library.resampling import ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report
 from islandpf.filters.rounds import ADVANCE
@@ -81,7 +82,7 @@ class SpaceTimeIslands(ResamplingIslands):
 
 SPACE_TIME = Method(
     "each island filters along the components, one at a time",
-    ResamplingCentre,
+    AheadCentre,
     SpaceTimeIslands,
     Stride,
     EXCHANGES,

@@ -17,8 +17,9 @@ from islandpf.compiler.algebra import Algebra
 from islandpf.filters import gaussian, recipes, requirements
 from islandpf.filters.fields import ANY, STATES, STEP, Fields, Number, Shape
 from islandpf.filters.islands import handles
+from islandpf.filters.library.exchange import EXCHANGES, ResamplingCentre
 from islandpf.filters.library.moves import Mover
-from islandpf.filters.library.resampling import EXCHANGES, ResamplingCentre, ResamplingIslands
+from islandpf.filters.library.resampling import ResamplingIslands
 from islandpf.filters.method import Method, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import Nothing, Round, Summary
