@@ -18,7 +18,7 @@ from islandpf.filters.centre import Centre
 from islandpf.filters.fields import Fields, Number
 from islandpf.filters.islands import Islands, handles
 from islandpf.filters.mc_error import ReplicatingCentre
-from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.orders import Order, Parcels, Report, Rounds, View
 from islandpf.filters.rounds import NO_STEP_DATA, Nothing, Round, Summary
 from islandpf.kernels import random, weights
 from islandpf.models.diagnosis import diagnose
@@ -44,10 +44,16 @@ VIEW_EXPECTATIONS = Round("view_expectations", Nothing, Summary)
 VIEW_PREDICTION = Round("view_prediction", Nothing, Summary)
 
 
+def _view_of(round: Round[Any, Summary], variables: Sequence[Variable], *sent: float) -> tuple[View]:
+    return (View(round.name, weights.MOMENTS + 2 * (width_of(variables) + 2 * len(angles(variables))), sent),)
+
+
 class Collector:
     columns: tuple[str, ...] = ()
     before = False
     """Whether it looks before the step's observation is taken in."""
+    views: tuple[View, ...] | None = None
+    """The rounds that `ask` takes, if they are the same whatever the reports. Only then can the islands run ahead."""
 
     def __init__(self, centre: Centre) -> None:
         self.centre = centre
@@ -79,6 +85,10 @@ def _moment_columns(variables: Sequence[Variable], infix: str = "") -> tuple[str
 class Angles(Collector):
     """Puts circular means and sds in place of those of the states that are angles."""
 
+    def __init__(self, centre: Centre) -> None:
+        super().__init__(centre)
+        self.views = _view_of(VIEW_PAST, centre.signature.states, 0.0)
+
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         return self.past(index, 0, estimate[: weights.ESS])
 
@@ -89,6 +99,7 @@ class Smoothed(Collector):
     def __init__(self, centre: Centre) -> None:
         super().__init__(centre)
         self.columns = _moment_columns(centre.signature.states, f"_lag{centre.settings.lag}")
+        self.views = _view_of(VIEW_PAST, centre.signature.states, float(centre.settings.lag))
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         return self.past(index, self.centre.settings.lag, out)
@@ -98,6 +109,7 @@ class Expectations(Collector):
     def __init__(self, centre: Centre) -> None:
         super().__init__(centre)
         self.columns = _moment_columns(centre.signature.expectations)
+        self.views = _view_of(VIEW_EXPECTATIONS, centre.signature.expectations)
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         reports = yield from self.centre.ask(VIEW_EXPECTATIONS, index, step_data)
@@ -112,6 +124,7 @@ class Prediction(Collector):
     def __init__(self, centre: Centre) -> None:
         super().__init__(centre)
         self.columns = _moment_columns(centre.signature.observed, "_predicted")
+        self.views = _view_of(VIEW_PREDICTION, centre.signature.observed)
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         yield from self.centre.settle(index)  # Or the result would depend on whether somebody else had.
@@ -124,9 +137,10 @@ class Quantiles(Collector):
         super().__init__(centre)
         names, levels = components(centre.signature.states), centre.settings.quantiles
         self.columns = tuple(f"{name}_q{level!r}" for name in names for level in levels)
+        self.views, self._search = () if centre.gaussian else None, quantiles.Search(centre)
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
-        return quantiles.search(self.centre, index, estimate, out.reshape(-1, len(self.centre.settings.quantiles)))
+        return self._search(index, estimate, out)
 
 
 class StandardErrors(Collector):
@@ -136,10 +150,12 @@ class StandardErrors(Collector):
         super().__init__(centre)
         self.columns = (*(f"{name}_mcse" for name in components(centre.signature.states)), "loglik_se")
         self._angular = angles(centre.signature.states)
+        self._known = isinstance(centre, ReplicatingCentre) and centre.mc_error.known
+        self.views = _view_of(VIEW_PAST, centre.signature.states, 0.0) if self._known and self._angular else ()
 
     def ask(self, index: int, step_data: Floats, estimate: Floats, out: Floats) -> Rounds:
         centre, width, angular = self.centre, len(out) - 1, self._angular
-        if not (isinstance(centre, ReplicatingCentre) and centre.mc_error.known):
+        if not (self._known and isinstance(centre, ReplicatingCentre)):
             out[:] = 0.0 if centre.gaussian else math.nan
             if not centre.gaussian:
                 centre.warn_once(_NO_ERRORS)

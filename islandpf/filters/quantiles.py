@@ -1,116 +1,118 @@
-"""Weighted quantiles over all the islands, without gathering their particles.
+"""Weighted quantiles over all the islands, without gathering or sorting their particles.
 
-Each island sorts its own. The quantile of the whole lies between the least and the greatest of the islands'
-own quantiles, and each round narrows that bracket by counting the weight below points inside it. The
-answer is the value of a particle, with less than 10^-4 of the weight between it and the exact one.
+It usually takes two rounds: see `kernels.histograms`. The answer is the value of a particle, with less than 10^-4 of
+the weight between it and the exact one.
 """
 
+import math
 from statistics import NormalDist
 from typing import Annotated
 
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.errors import ClusterError
 from islandpf.filters.centre import Centre
-from islandpf.filters.fields import LEVELS, STATES, Fields, Shape
-from islandpf.filters.islands import Islands, handles
+from islandpf.filters.fields import ANY, STATES, Fields, Shape
+from islandpf.filters.islands import MISFIT, Islands, handles
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import NO_STEP_DATA, Round
-from islandpf.kernels import weights
-from islandpf.models.functions import wrap
+from islandpf.filters.settings import Settings
+from islandpf.kernels import histograms, weights
+from islandpf.kernels.histograms import BIN, FRAME, MIDDLE, SCALE, START
 from islandpf.models.signature import angles
 
-_POINTS = 17
-_CLOSE_ENOUGH = 1e-4
-
-_AtPoints = Annotated[Floats, Shape(STATES, LEVELS, _POINTS)]
-
-
-class Means(Fields):
-    means: Annotated[Floats, Shape(STATES)]
+_FINER = 8
+"""A survey has this many times as many bins as a bracket."""
+_EFFORT = 0.25
+"""Of either round, beside a row's."""
 
 
-class OwnQuantiles(Fields):
-    summary: Annotated[Floats, Shape(weights.MOMENTS + 2)]
-    quantiles: Annotated[Floats, Shape(STATES, LEVELS)]
+class Frames(Fields):
+    frames: Annotated[Floats, Shape(STATES, FRAME)]
 
 
-class Points(Fields):
-    points: _AtPoints
+class Survey(Fields):
+    report: Annotated[Floats, Shape(ANY)]
+
+
+class Brackets(Fields):
+    middles: Annotated[Floats, Shape(STATES)]
+    brackets: Annotated[Floats, Shape(ANY, 2)]
 
 
 class Counts(Fields):
-    share_below: _AtPoints
-    """Of the island's weight, at or below each point."""
-    last_below: _AtPoints
-    first_above: _AtPoints
+    report: Annotated[Floats, Shape(ANY)]
 
 
-SORT = Round("sort", Means, OwnQuantiles, has_step_data=False)
-COUNT_BELOW = Round("count_below", Points, Counts, has_step_data=False)
+SURVEY = Round("survey", Frames, Survey, has_step_data=False)
+COUNT = Round("count", Brackets, Counts, has_step_data=False)
 
 
-def search(centre: Centre, index: int, estimate: Floats, out: Floats) -> Rounds:
-    """Fill a row for each state component with its quantiles."""
-    levels, means = np.array(centre.settings.quantiles), np.array(estimate[: weights.ESS : 2])
-    if centre.gaussian:
-        out[:] = means[:, None] + np.outer(estimate[1 : weights.ESS : 2], [NormalDist().inv_cdf(q) for q in levels])
-        return
-    reports = yield from centre.ask(SORT, index, NO_STEP_DATA, Means(means))
-    shares = centre.shares(reports.summary)
-    alive = shares > 0
-    own = reports.quantiles[alive]
-    low, high = own.min(axis=0), own.max(axis=0)
-    while (low < high).any():
-        points = np.minimum(low[..., None] + (high - low)[..., None] * np.linspace(0, 1, _POINTS), high[..., None])
-        points[..., -1] = high
-        counts = yield from centre.ask(COUNT_BELOW, index, NO_STEP_DATA, Points(points))
-        weight = (shares[alive, None, None, None] * counts.share_below[alive]).sum(axis=0)
-        first = np.minimum((weight < levels[:, None]).sum(axis=-1, keepdims=True), _POINTS - 1)
-        before = np.maximum(first - 1, 0)
-        high = np.take_along_axis(counts.last_below[alive].max(axis=0), first, -1)[..., 0]
-        low = np.take_along_axis(counts.first_above[alive].min(axis=0), before, -1)[..., 0]
-        between = (np.take_along_axis(weight, first, -1) - np.take_along_axis(weight, before, -1))[..., 0]
-        low = np.where(between < _CLOSE_ENOUGH, high, np.minimum(low, high))
-    out[:] = high
+def _bins(settings: Settings, states: int) -> int:
+    """In a bracket. With fewer, a report stays small beside its island, and the search may take a round more."""
+    most = 64 if states * len(settings.quantiles) <= 64 else 16
+    return min(max(settings.particles // settings.islands // 128, 256 // settings.islands, 8), most)
+
+
+class Search:
+    """The centre's half."""
+
+    def __init__(self, centre: Centre) -> None:
+        self._centre, self._levels = centre, np.array(centre.settings.quantiles)
+        self._angular, states = angles(centre.signature.states), centre.signature.state_width
+        self._frames, self._brackets = np.full((states, FRAME), math.nan), np.empty((states * len(self._levels), 2))
+        # No distribution has its quantiles further out than so many sds (Cantelli's inequality).
+        low, high = self._levels[0], self._levels[-1]
+        self._down, up = min(math.sqrt((1 - low) / low), 6.0), min(math.sqrt(high / (1 - high)), 6.0)
+        self._bins_in_an_sd = _FINER * _bins(centre.settings, states) / (self._down + up)
+
+    def __call__(self, index: int, estimate: Floats, out: Floats) -> Rounds:
+        """Fill in the quantiles of one component after another."""
+        centre, levels, frames, brackets = self._centre, self._levels, self._frames, self._brackets
+        means, sds = estimate[: weights.ESS : 2], estimate[1 : weights.ESS : 2]
+        if centre.gaussian:
+            out[:] = (means[:, None] + np.outer(sds, [NormalDist().inv_cdf(q) for q in levels])).ravel()
+            return
+        frames[:, START], frames[:, SCALE] = means - self._down * sds, self._bins_in_an_sd / np.maximum(sds, 1e-290)
+        if self._angular:
+            frames[self._angular, MIDDLE] = means[self._angular]
+        survey = (yield from centre.ask(SURVEY, index, NO_STEP_DATA, Frames(frames))).report
+        centre.pooled(survey[:, : weights.MOMENTS])
+        mass, left = histograms.first_brackets(survey, centre.scales, frames, levels, brackets), True
+        while left:
+            counts = (yield from centre.ask(COUNT, index, NO_STEP_DATA, Brackets(frames[:, MIDDLE], brackets))).report
+            left = bool(histograms.narrow(counts, centre.scales, mass, levels, brackets, out))
 
 
 class IslandQuantiles:
-    """The islands' half. An angle is taken within half a turn of its circular mean."""
+    """The islands' half."""
 
     def __init__(self, islands: Islands) -> None:
-        self._islands, self._angles = islands, angles(islands.dynamics.signature.states)
-        self._sorted: dict[int, tuple[Floats, Floats]] = {}
+        self._islands, self._bins = islands, _bins(islands.settings, islands.width)
 
-    @handles(SORT)
-    def sort(self, order: Order, parcels: Parcels) -> Report:
-        islands, means = self._islands, self._islands.sent(SORT, order).means[self._angles, None]
+    @handles(SURVEY)
+    def survey(self, order: Order, parcels: Parcels) -> Report:
+        islands, store, frames = self._islands, self._islands.store, self._islands.sent(SURVEY, order).frames
+        reports = np.zeros((len(store), weights.MOMENTS + islands.width * _FINER * self._bins))
 
-        def own_quantiles(place: int) -> OwnQuantiles:
-            cloud = islands.store[place]
-            values, linear = np.array(cloud[: islands.width]), islands.store.weights(place)
-            report = weights.report(values[:1], cloud[-1])
-            values[self._angles] = means + wrap(values[self._angles] - means)
-            ranks = np.argsort(values, axis=1)
-            below = np.cumsum(linear[ranks], axis=1)
-            below = np.hstack([np.zeros((len(below), 1)), below / below[:, -1:]])
-            # Infinities at both ends give every point a particle at or below it, and one above.
-            ends = np.full((len(values), 1), np.inf)
-            values = np.hstack([-ends, np.take_along_axis(values, ranks, 1), ends])
-            self._sorted[place] = values, below
-            found = [v[np.searchsorted(b, islands.settings.quantiles)] for v, b in zip(values, below, strict=True)]
-            return OwnQuantiles(report, np.array(found))
+        def stretch(start: int, stop: int) -> None:
+            scratch = islands.thread_pool.scratch(store.widest)
+            histograms.survey(store.table, start, stop, frames, reports, scratch.spare, scratch.marks)
 
-        return Report(islands.per_island(own_quantiles))
+        islands.share(stretch, _EFFORT)
+        return Report(reports)
 
-    @handles(COUNT_BELOW)
-    def count_below(self, order: Order, parcels: Parcels) -> Report:
-        points = self._islands.sent(COUNT_BELOW, order).points.reshape(self._islands.width, -1)
+    @handles(COUNT)
+    def count(self, order: Order, parcels: Parcels) -> Report:
+        islands, store, sent = self._islands, self._islands.store, self._islands.sent(COUNT, order)
+        if len(sent.brackets) != islands.width * len(islands.settings.quantiles):
+            raise ClusterError(MISFIT)
+        reports = np.zeros((len(store), len(sent.brackets) * (1 + BIN * self._bins)))
 
-        def count(place: int) -> Counts:
-            values, below = self._sorted[place]
-            ranks = np.array([np.searchsorted(v, p, "right") - 1 for v, p in zip(values, points, strict=True)])
-            last, following = (np.take_along_axis(values, at, 1) for at in (ranks, ranks + 1))
-            return Counts(np.take_along_axis(below, ranks, 1), last, following)
+        def stretch(start: int, stop: int) -> None:
+            spare = islands.thread_pool.scratch(store.widest).spare
+            histograms.count(store.table, start, stop, sent.middles, sent.brackets, reports, spare)
 
-        return Report(self._islands.per_island(count))
+        islands.share(stretch, _EFFORT)
+        return Report(reports)
