@@ -9,8 +9,11 @@ from islandpf.arrays import Floats
 from islandpf.compiler.algebra import Algebra, Untraceable
 from islandpf.compiler.derivatives import Differentiating
 from islandpf.compiler.graph import Graph
+from islandpf.compiler.program import Program
 from islandpf.errors import ModelError
 from islandpf.filters.model_functions import ModelFunctions
+from islandpf.filters.orders import NOTHING
+from islandpf.kernels import kalman_rows
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
@@ -32,59 +35,88 @@ def _tangent(part: Part, dynamics: Dynamics, graph: Algebra) -> list[Any]:
     sample = unwrapped_sample(
         dynamics.stated_laws(part, algebra, None if part == "initial" else dynamics.state(algebra))
     )
-    return [np.zeros(sample.width) if sample.term.tangent is None else sample.term.tangent]
+    return [sample.term.value, np.zeros(sample.width) if sample.term.tangent is None else sample.term.tangent]
 
 
 class Lineariser:
-    """Derivatives are exact where the model has a graph, and are central differences on the NumPy path."""
+    """Of one part. Derivatives are exact where the model has a graph, and are central differences on the NumPy path."""
 
-    def __init__(self, functions: ModelFunctions) -> None:
-        self._functions, self._dynamics = functions, functions.dynamics
-        self._program = functools.cache(self._differentiate)
-
-    def __call__(self, part: Part, mean: Floats, sds: Floats, step_data: Floats) -> Linearised:
-        """`sds` says over what distance the slopes matter."""
-        structure, functions, point = structure_of(self._dynamics, part), self._functions, mean[:, None]
-        value = functions.noiseless(part, point, step_data)[:, 0]
-        if structure.linear:
-            return Linearised(
-                value, functions.slopes(part, step_data).T, functions.noise_factor(part, point, step_data).T
-            )
-        sources = len(mean) + structure.normals
-        if program := self._program(part):
-            slopes = program(np.vstack([np.repeat(point, sources, axis=1), np.eye(sources)]), sources, step_data)
-        else:
-            slopes = self._differences(part, mean, np.r_[sds, np.ones(structure.normals)], step_data)
-        if not np.isfinite(slopes).all():
-            raise ModelError(
-                f"the model's {part} has no finite slope at the mean, as a root has none at zero; start the state "
-                "elsewhere, or use --method enkf"
-            )
-        return Linearised(value, *np.vsplit(slopes.T, [len(mean)]))
-
-    def _differentiate(self, part: Part) -> ModelProgram | None:
-        dynamics, signature = self._dynamics, self._dynamics.signature
-        inputs = 2 * signature.state_width + structure_of(dynamics, part).normals
+    def __init__(self, functions: ModelFunctions, part: Part) -> None:
+        dynamics, signature = functions.dynamics, functions.dynamics.signature
+        self._functions, self._part, structure = functions, part, structure_of(dynamics, part)
+        self._states, width = signature.state_width, width_of(signature.variables(part))
+        self._matrix = np.zeros((1 + self._states + structure.normals, width))
+        self.wrapped = np.array(angles(signature.observed) if part == "observation" else structure.wrapped, np.int64)
+        """The components of the state, or of an innovation, that are to be brought within half a turn of zero."""
+        self._fixed = structure.linear and structure.time_invariant
+        self._at_origin: kalman_rows.Part | None = None
+        self._program: Program
         try:
-            recipe = functools.partial(_tangent, part)
-            return (
-                ModelProgram(dynamics, recipe, inputs, width_of(signature.variables(part)))
-                if dynamics.compiled
-                else None
-            )
+            if not dynamics.compiled:
+                raise Untraceable
+            inputs = self._states + len(self._matrix) - 1
+            self._program = ModelProgram(dynamics, functools.partial(_tangent, part), inputs, 2 * width)
         except Untraceable:
-            return None
+            self._program = _Differences(functions, part)
+        self.compiled = not isinstance(self._program, _Differences)
 
-    def _differences(self, part: Part, mean: Floats, sds: Floats, step_data: Floats) -> Floats:
+    def _arguments(self) -> kalman_rows.Part:
+        space = self._program.workspace()
+        return space.layout, space.work, space.shared, self._matrix, self.wrapped
+
+    def for_kernel(self, step_data: Floats) -> kalman_rows.Part:
+        if not self._fixed:
+            return self._arguments()
+        if self._at_origin is None:
+            self(np.zeros(self._states), np.ones(self._states), step_data)
+            self._at_origin = np.zeros(0, np.int64), NOTHING, np.zeros(0), self._matrix.copy(), self.wrapped
+        return self._at_origin
+
+    def __call__(self, mean: Floats, sds: Floats, step_data: Floats) -> Linearised:
+        """`sds` says over what distance the slopes matter."""
+        if not kalman_rows.linearise(self._arguments(), step_data, mean, sds):
+            self._program.workspace().raise_fault()
+            self._functions.noiseless(self._part, mean[:, None], step_data)
+            raise ModelError(
+                f"the model's {self._part} has no finite slope at the mean, as a root has none at zero; start the "
+                "state elsewhere, or use --method enkf"
+            )
+        value, slopes, noise = np.vsplit(self._matrix.copy(), [1, 1 + self._states])
+        return Linearised(value[0], slopes, noise)
+
+
+class _Differences(Program):
+    """In place of a program of `_tangent`, for a part that has none. Its last inputs are the sds."""
+
+    def __init__(self, functions: ModelFunctions, part: Part) -> None:
+        self._functions, self._dynamics, self._part = functions, functions.dynamics, part
+        signature, self._normals = self._dynamics.signature, structure_of(self._dynamics, part).normals
+        inputs, outputs = 3 * signature.state_width + self._normals, 2 * width_of(signature.variables(part))
+        super().__init__(lambda algebra: (), inputs, outputs, signature.step_width, False, self._dynamics.block_size)
+        self._outputs = NOTHING
+
+    def interpret(self, inputs: Floats, step_data: Floats, key: int, first: int = 0) -> Floats:
+        """The first block finds the slopes in every direction."""
+        if not first:
+            states = self._dynamics.signature.state_width
+            mean, sds = inputs[:states, 0].copy(), np.r_[inputs[-states:, 0], np.ones(self._normals)]
+            value = self._functions.noiseless(self._part, mean[:, None], step_data)
+            self._outputs = np.vstack([np.repeat(value, len(sds), axis=1), self._differences(mean, sds, step_data)])
+        return self._outputs[:, first : first + inputs.shape[1]]
+
+    def _differences(self, mean: Floats, sds: Floats, step_data: Floats) -> Floats:
         """Over a step that is small beside the uncertainty. Where rounding drowns that, a whole sd does better."""
-        centre, angular = np.r_[mean, np.zeros(len(sds) - len(mean))], angles(self._dynamics.signature.variables(part))
+        centre, angular = (
+            np.r_[mean, np.zeros(len(sds) - len(mean))],
+            angles(self._dynamics.signature.variables(self._part)),
+        )
 
         def over(spans: Floats) -> tuple[Floats, Floats]:
             """The slopes, and how far rounding may have moved them."""
             spans = np.maximum(np.where(spans > 0, spans, 1e-8), 4 * np.spacing(abs(centre)))
             points = centre[:, None] + np.hstack([np.diag(spans), -np.diag(spans)])
             values = self._functions.with_noise(
-                part, points[: len(mean)], points[len(mean) :], step_data, checked=False
+                self._part, points[: len(mean)], points[len(mean) :], step_data, checked=False
             )
             (up, down), gaps = np.hsplit(values, 2), (centre + spans) - (centre - spans)
             changes = up - down

@@ -11,7 +11,7 @@ from islandpf.arrays import Floats
 from islandpf.kernels import maths
 from islandpf.kernels.bits import fma
 from islandpf.kernels.blocks import copy
-from islandpf.kernels.jit import helper, kernel
+from islandpf.kernels.jit import helper, inline, kernel
 from islandpf.kernels.linear import add_multiple
 
 _SINGULAR = 1e-13  # A pivot this small beside its column is all rounding.
@@ -19,9 +19,15 @@ _LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 
 
 @helper
-def _clear(row: Floats) -> None:
+def clear(row: Floats) -> None:
     for i in range(len(row)):
         row[i] = 0.0
+
+
+@inline
+def _length(a: float, b: float) -> float:
+    squares = fma(a, a, b * b)
+    return math.sqrt(squares) if 1e-280 < squares < 1e280 else math.hypot(a, b)
 
 
 @helper
@@ -29,7 +35,7 @@ def _absorb(root: Floats, row: Floats) -> None:
     """Add row' row to the covariance, by rotating the row away."""
     for k in range(len(row)):
         if row[k] != 0.0:
-            length = math.hypot(root[k, k], row[k])
+            length = _length(root[k, k], row[k])
             cosine, sine, upper, rest = root[k, k] / length, row[k] / length, root[k][k:], row[k:]
             for i in range(len(rest)):
                 upper[i], rest[i] = fma(cosine, upper[i], sine * rest[i]), fma(cosine, rest[i], -sine * upper[i])
@@ -38,7 +44,7 @@ def _absorb(root: Floats, row: Floats) -> None:
 @helper
 def _times(row: Floats, first: int, matrix: Floats, out: Floats) -> None:
     """out = row @ matrix, for a row that has zeros before `first`."""
-    _clear(out)
+    clear(out)
     for k in range(first, len(row)):
         add_multiple(out, row[k], matrix[k])
 
@@ -54,7 +60,9 @@ def _is_singular(root: Floats, size: int) -> bool:
 
 @kernel
 def predict(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Floats) -> None:
-    """Fill `out`, which holds zeros, with the root of F cov F' + G G'. `slopes` is F' and `noise` is G'."""
+    """Fill `out` with the root of F cov F' + G G'. `slopes` is F' and `noise` is G'."""
+    for row in range(len(out)):
+        clear(out[row])
     for source in range(len(noise)):
         copy(noise[source], spare)
         _absorb(out, spare)
@@ -63,18 +71,18 @@ def predict(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Flo
         _absorb(out, spare)
 
 
-@kernel
-def update(
-    mean: Floats, root: Floats, slopes: Floats, noise: Floats, innovation: Floats, joint: Floats, spare: Floats
-) -> tuple[float, float]:
-    """Condition on an observation in place. Return its log-likelihood, and its whitened innovation's sum of squares.
+@helper
+def factorise(root: Floats, slopes: Floats, noise: Floats, joint: Floats, spare: Floats) -> bool:
+    """Fill `joint` with the root of the covariance of the observation and the state together.
 
-    `joint` holds zeros, and gets the root of the covariance of the observation and the state together. Its corners are
-    the innovation's root, the gain for a whitened innovation, and the new root. If the first is singular, it gives NaN.
+    Its corners are the innovation's root, the gain for a whitened innovation, and the state's root given the
+    observation. Return whether the first is regular.
     """
-    seen = len(innovation)
+    seen = len(joint) - len(root)
+    for row in range(len(joint)):
+        clear(joint[row])
     for source in range(len(noise)):
-        _clear(spare)
+        clear(spare)
         copy(noise[source], spare)
         _absorb(joint, spare)
     noiseless = _is_singular(joint, seen)
@@ -82,16 +90,30 @@ def update(
         _times(root[source], source, slopes, spare[:seen])
         copy(root[source], spare[seen:])
         _absorb(joint, spare)
-    if noiseless and _is_singular(joint, seen):
-        return math.nan, math.nan
+    return not (noiseless and _is_singular(joint, seen))
 
-    log_scale, squares = 0.0, 0.0
-    copy(innovation, spare)
+
+@helper
+def condition(mean: Floats, joint: Floats, innovation: Floats) -> tuple[float, float]:
+    """Update the mean, and use up the innovation. Return its log-likelihood, and its sum of squares once whitened."""
+    seen, log_scale, squares = len(innovation), 0.0, 0.0
     for k in range(seen):
-        whitened = spare[k] / joint[k, k]
-        add_multiple(spare[k:seen], -whitened, joint[k][k:])
+        whitened = innovation[k] / joint[k, k]
+        add_multiple(innovation[k:], -whitened, joint[k][k:])
         add_multiple(mean, whitened, joint[k][seen:])
         log_scale, squares = log_scale + maths.log(joint[k, k]) + _LOG_ROOT_TAU, squares + whitened * whitened
-    for row in range(len(root)):
-        copy(joint[seen + row][seen:], root[row])
     return -0.5 * squares - log_scale, squares
+
+
+@helper
+def fill_sds(root: Floats, sds: Floats) -> None:
+    clear(sds)
+    for row in range(len(root)):
+        for column in range(row, len(root)):
+            sds[column] = fma(root[row, column], root[row, column], sds[column])
+    for column in range(len(root)):
+        squares, sds[column] = sds[column], math.sqrt(sds[column])
+        if not 1e-280 < squares < 1e280:
+            sds[column] = 0.0
+            for row in range(column + 1):
+                sds[column] = math.hypot(sds[column], root[row, column])

@@ -4,24 +4,24 @@ It has no weights to collapse, so it would go on reporting a small spread. But w
 component of the innovation has a mean square of 1.
 """
 
-import math
-
 import numpy as np
 
+from islandpf.arrays import Floats
 from islandpf.filters.centre import Centre
+from islandpf.kernels import kalman_rows
 
-_MEMORY = 0.9
-_LOST = (
+LOST = (
     "the observations lie far beyond the spread that was forecast for them, so the filter has probably lost the track, "
     "and its sds are too small; look for an outlier or for too little noise in the model, or try an ensemble with more "
     "members and --option inflation=1.05"
 )
 
 
+def running_mean(centre: Centre) -> Floats:
+    """For `kalman_rows.is_lost`."""
+    return centre.state.own.setdefault("innovations", np.ones(1))
+
+
 def watch_innovations(centre: Centre, mean_square: float, seen: int) -> None:
-    """The bound is some ten sds of the running mean above 1, and a single innovation of 7 sds crosses it."""
-    if seen:
-        own = centre.state.own
-        running = own["innovations"] = _MEMORY * own.get("innovations", np.ones(1)) + (1 - _MEMORY) * mean_square
-        if running.item() > 2 + 3 / math.sqrt(seen):
-            centre.warn_once(_LOST)
+    if seen and kalman_rows.is_lost(running_mean(centre), mean_square, float(seen)):
+        centre.warn_once(LOST)

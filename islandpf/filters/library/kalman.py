@@ -1,8 +1,9 @@
 """The Kalman filter (Kalman 1960), and its extension to a model that is linearised at every step.
 
-There is one island, with one column. The arithmetic is in `kernels.kalman`.
+There is one island, with one column. The arithmetic is in `kernels.kalman` and `kernels.kalman_rows`.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -11,30 +12,31 @@ from typing import Annotated
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.errors import ClusterError, ModelError
 from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre, not_finite_error
 from islandpf.filters.collectors import VIEW_PAST, VIEW_PREDICTION
-from islandpf.filters.fields import STATES, Fields, Number, Shape
-from islandpf.filters.islands import Islands, handles
-from islandpf.filters.library.divergence import watch_innovations
+from islandpf.filters.fields import ANY, STATES, Fields, Shape
+from islandpf.filters.islands import MISFIT, Islands, handles
+from islandpf.filters.library import divergence
 from islandpf.filters.linearisation import Linearised, Lineariser
 from islandpf.filters.method import Method
 from islandpf.filters.model_functions import state_part
-from islandpf.filters.orders import Order, Parcels, Report, Rounds
+from islandpf.filters.orders import Order, Parcels, Report, Rounds, View
 from islandpf.filters.rounds import NO_STEP_DATA, Nothing, Round
 from islandpf.filters.settings import Settings
-from islandpf.kernels import kalman, random
+from islandpf.kernels import kalman, kalman_rows, random, weights
 from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
-from islandpf.models.signature import Signature, Variable, angles
+from islandpf.models.signature import Part, Signature, Variable, angles
 from islandpf.models.structure import structure_of
 
 _DRAWS = 1 << 16  # For the model's expectations, which have no closed form.
-_MOST_SHRINKAGE = 1e-12
 _TOO_VAGUE = (
     "a state's sd has shrunk over 10^12 times, so rounding may have spoilt the estimates; give the initial state a "
     "smaller variance"
 )
+_WARNINGS = {kalman_rows.LOST: divergence.LOST, kalman_rows.TOO_VAGUE: _TOO_VAGUE}
 
 
 class Belief(Fields):
@@ -50,10 +52,8 @@ class Belief(Fields):
 
 
 class Updated(Fields):
-    log_likelihood: Number
-    squared_innovation: Number
-    """Whitened, and for each component that was observed. NaN if there was none."""
-    means_and_sds: Annotated[Floats, Shape(STATES, 2)]
+    report: Annotated[Floats, Shape(ANY)]
+    """As `kernels.kalman_rows` lays it out."""
 
 
 UPDATE = Round("update", Nothing, Updated)
@@ -64,21 +64,30 @@ class KalmanCentre(Centre):
 
     def __init__(self, signature: Signature, settings: Settings, exact: bool) -> None:
         super().__init__(signature, settings)
-        self._exact = exact
+        self.view = View(UPDATE.name, kalman_rows.MOMENTS + 2 * signature.state_width)
+        self._exact, self._finite, self._causes, self._warned = exact, True, 0, 0
+
+    @functools.cached_property
+    def _watched(self) -> tuple[Floats, Floats]:
+        largest = self.state.own.setdefault("largest sds", np.zeros(self.signature.state_width))
+        return np.zeros(0) if self._exact else divergence.running_mean(self), largest
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
-        report = yield from self.ask(UPDATE, index, step_data)
-        estimate[:] = *report.means_and_sds.flat, 0.0, report.log_likelihood.item(), 0.0
-        if not np.isfinite(estimate).all():
-            raise not_finite_error(report.log_likelihood.item())
+        self.skim((yield self.order(UPDATE, index, step_data, None)), 0, estimate[None])
+        self.review(index, estimate)
+
+    def skim(self, reports: Floats, first: int, estimates: Floats) -> int:
+        count, self._finite, self._causes = kalman_rows.skim(reports[0], first, estimates, *self._watched, self._warned)
+        return count
+
+    def review(self, index: int, estimate: Floats) -> None:
+        if not self._finite:
+            raise not_finite_error(estimate.item(weights.LOG_LIKELIHOOD))
         self.totals.loglik_se = 0.0
-        if not self._exact:
-            watch_innovations(self, report.squared_innovation.item(), self.sizes(step_data).seen)
-        sds = report.means_and_sds[0, :, 1]
-        if len(sds) > 1:  # A single state is only ever scaled, which loses nothing.
-            largest = self.state.own["largest sds"] = np.maximum(self.state.own.get("largest sds", sds), sds)
-            if ((sds < _MOST_SHRINKAGE * largest) & (sds > 0)).any():
-                self.warn_once(_TOO_VAGUE)
+        self._warned |= self._causes
+        for cause, text in _WARNINGS.items():
+            if self._causes & cause:
+                self.warn_once(text)
 
 
 class KalmanIslands(Islands):
@@ -101,34 +110,50 @@ class KalmanIslands(Islands):
         return np.append(Belief(cloud[:width, 0], root).packed(), 0.0)[:, None]
 
     @functools.cached_property
-    def _linearise(self) -> Lineariser:
-        return Lineariser(self.functions)
+    def _linearisers(self) -> dict[Part, Lineariser]:
+        return {part: Lineariser(self.functions, part) for part in ("initial", "transition", "observation")}
+
+    @functools.cached_property
+    def _room(self) -> Floats:
+        normals = structure_of(self.dynamics, "observation").normals
+        return np.zeros(kalman_rows.room_for(self.width, self.dynamics.signature.observed_width, normals))
 
     def _belief(self) -> Belief:
         return Belief.unpacked(self.store[0][:-1, 0].copy(), self.sizes(NO_STEP_DATA))
 
     def _predicted(self, order: Order) -> Belief:
-        part, before = state_part(order.step), self._belief()
-        belief = _through(before, self._linearise(part, before.mean, before.sds, order.data))
-        if wrapped := structure_of(self.dynamics, part).wrapped:
-            belief.mean[wrapped] = wrap(belief.mean[wrapped])
+        linearise, before = self._linearisers[state_part(order.step)], self._belief()
+        belief = _through(before, linearise(before.mean, before.sds, order.data))
+        belief.mean[linearise.wrapped] = wrap(belief.mean[linearise.wrapped])
         return belief
+
+    @functools.cached_property
+    def has_compiled_rows(self) -> bool:
+        return all(lineariser.compiled for lineariser in self._linearisers.values())
+
+    def _filter(self, step: int, step_table: Floats, reports: Floats) -> int:
+        parts, first = self._linearisers, step_table[0]
+        if reports.shape != (1, len(step_table) * (kalman_rows.MOMENTS + 2 * self.width)):
+            raise ClusterError(MISFIT)
+        transition, observation = parts[state_part(step)].for_kernel(first), parts["observation"].for_kernel(first)
+        return kalman_rows.filter_rows(
+            self.store.padded(0), step_table, transition, observation, reports[0], self._room
+        )
+
+    def run_through(
+        self, step: int, step_table: Floats, plans: Floats, rule: tuple[float, int], reports: Floats
+    ) -> None:
+        with contextlib.suppress(ModelError):
+            self._filter(step, step_table, reports)
 
     @handles(UPDATE)
     def update(self, order: Order, parcels: Parcels) -> Report:
-        belief, log_likelihood, squares = self._predicted(order), 0.0, math.nan
-        if (seen := ~np.isnan(self.observation(order))).any():
-            expected, slopes, noise = self._linearise("observation", belief.mean, belief.sds, order.data)
-            innovation = self.innovations(order, expected[:, None])[seen, 0]
-            slopes, noise, size = slopes.compress(seen, 1), noise.compress(seen, 1), len(innovation) + self.width
-            log_likelihood, squares = kalman.update(
-                belief.mean, belief.root, slopes, noise, innovation, np.zeros((size, size)), np.empty(size)
-            )
-            if math.isnan(squares) and np.isfinite(belief.root).all():
-                raise gaussian.singular(gaussian.OBSERVATION)
-            squares /= len(innovation)
-        self.store[0][:-1, 0] = belief.packed()
-        return Report(Updated(log_likelihood, squares, np.column_stack([belief.mean, belief.sds])).packed()[None])
+        reports = np.empty((1, kalman_rows.MOMENTS + 2 * self.width))
+        if not self._filter(order.step, order.data[None], reports):
+            belief = self._predicted(order)  # This or the next raises the error, if the fault is the model's.
+            self._linearisers["observation"](belief.mean, belief.sds, order.data)
+            raise gaussian.singular(gaussian.OBSERVATION) if np.isfinite(belief.root).all() else not_finite_error(0)
+        return Report(reports)
 
     @handles(VIEW_PAST)
     def view_past(self, order: Order, parcels: Parcels) -> Report:
@@ -137,7 +162,7 @@ class KalmanIslands(Islands):
     @handles(VIEW_PREDICTION)
     def view_prediction(self, order: Order, parcels: Parcels) -> Report:
         belief = self._predicted(order)
-        observation = _through(belief, self._linearise("observation", belief.mean, belief.sds, order.data))
+        observation = _through(belief, self._linearisers["observation"](belief.mean, belief.sds, order.data))
         return _as_if_of_particles(observation, self.dynamics.signature.observed)
 
     def sample(self, place: int, step: int) -> tuple[Floats, int]:
@@ -150,7 +175,7 @@ class KalmanIslands(Islands):
 def _through(belief: Belief, part: Linearised) -> Belief:
     """The Gaussian that a linear part makes of another."""
     width = len(part.value)
-    after = Belief(part.value.copy(), np.zeros((width, width)))
+    after = Belief(part.value.copy(), np.empty((width, width)))
     slopes, noise = np.ascontiguousarray(part.slopes), np.ascontiguousarray(part.noise)
     kalman.predict(belief.root, slopes, noise, after.root, np.empty(width))
     return after
