@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from islandpf import defaults
+from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.client.local import Backend, Local
 from islandpf.client.preparation import Preparation
@@ -24,10 +25,14 @@ from islandpf.models.step import DT, TIME
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
+from islandpf.tables.numbers import show
 from islandpf.tables.reading import Reading
+from islandpf.tables.single_row import plain_row
 from islandpf.tables.table import Batch, by_column
 
 log = logging.getLogger("islandpf")
+
+_INTERRUPTED = Error("it was interrupted in the middle of a step")
 
 
 def as_model(model: Model | type[Model] | str) -> Model:
@@ -80,10 +85,11 @@ class Filter:
         else:
             self._backend = Local(job, dynamics, threads)
         self.job, self.columns = self._backend.job, self._backend.columns
-        self.wanted, self._controls, self._last_controls = prepared.wanted, prepared.controls, np.zeros(0)
+        self.wanted, self._controls = prepared.wanted, prepared.controls
         for warning in self._own_warnings:
             self._warn("%s", warning)
-        self._last: Block | None = None
+        self._last: tuple[Floats, list[float], str] | None = None
+        """The latest step's data, its row as it was read, and its label."""
         self._stopped: Error | None = None
         self._warned, self._closed = 0, False
 
@@ -110,11 +116,26 @@ class Filter:
         None and NaN are missing. One that is malformed is refused, and leaves the filter as it was; a
         `ModelError` ends the filter.
         """
-        if isinstance(y, Mapping):
+        if not isinstance(y, float) and isinstance(y, Mapping):
             y = by_column(y, self.wanted.inputs)
             inputs = {name: y[name] for name in self.wanted.inputs if name in y} | dict(inputs or {})
             controls_only = set(self.wanted.inputs) - set(self.wanted.observed)
             y = self._in_order({name: value for name, value in y.items() if name not in controls_only})
+        self._check_usable()
+        plain, backend = plain_row(y, time, inputs, self.wanted), self._backend
+        if plain is None or (step_data := backend.clock.tick(self.job.signature, plain[0])) is None:
+            return self._read_and_update(y, time, inputs)
+        self._stopped = _INTERRUPTED
+        try:
+            output = backend.step(*plain, step_data)
+        except Error as error:
+            self._stopped = error
+            raise
+        self._stopped, self._last = None, (step_data, *plain)
+        self._pass_on_warnings()
+        return Estimate(self.job, self.columns, step_data, output)
+
+    def _read_and_update(self, y: Any, time: Any, inputs: Mapping[str, float] | None) -> Estimate:
         columns = {name: [value] for name, value in (inputs or {}).items()}
         reading = Reading(time_unit=self.time_unit)
         with observations.read([y], self.wanted, reading, None if time is None else [time], columns) as source:
@@ -147,14 +168,14 @@ class Filter:
                 self._warn("%s", batch.warning)
             as_read, batch = batch.rows, batch._replace(rows=self._controls.filled(batch.rows, backend.clock.count))
             step_table, refusal = backend.clock.stamp(self.job.signature, batch.rows)
-            self._stopped = Error("it was interrupted in the middle of a step")
+            self._stopped = _INTERRUPTED
             try:
                 first = 0
                 for rows in backend.filter(batch, step_table):
                     some, first = slice(first, first + len(rows)), first + len(rows)
-                    self._last = Block(step_table[some], batch.labels[some], rows)
-                    self._last_controls = as_read[first - 1, 1:]
-                    yield self._last
+                    label = batch.labels[first - 1] if batch.labels else ""
+                    self._last = step_table[first - 1], as_read[first - 1].tolist(), label
+                    yield Block(step_table[some], batch.labels[some], rows)
                     self._pass_on_warnings()
             except Error as error:
                 self._stopped = error
@@ -175,7 +196,7 @@ class Filter:
             self._warn("%s", warning)
         self._warned = len(warnings)
 
-    def _latest(self) -> Block:
+    def _latest(self) -> tuple[Floats, list[float], str]:
         self._check_usable()
         if self._last is None:
             raise InputError("the filter has taken in no observation yet; give it one first")
@@ -186,16 +207,15 @@ class Filter:
 
         The last gap in time is repeated, and so are the last control inputs unless others are given.
         """
-        signature, last = self.job.signature, self._latest()
-        step_data = last.givens[-1]
+        signature, (step_data, as_read, label) = self.job.signature, self._latest()
         rows = np.full((whole("forecast", steps, 1, MAX_FORECAST), signature.row_width), math.nan)
         rows[:, 0] = step_data[TIME] + step_data[DT] * np.arange(1, len(rows) + 1)
         inputs = by_column(inputs or {}, signature.inputs)
         for place, name in enumerate(signature.inputs):
-            rows[:, 1 + place] = inputs.get(name, self._last_controls[place])
+            rows[:, 1 + place] = inputs.get(name, as_read[1 + place])
         rows = self._controls.filled(rows, self._backend.clock.count)
         step_table = self._backend.clock.ahead(signature, rows)
-        labels = times.later(last.times[-1], np.r_[step_data[TIME], rows[:, 0]], self.time_unit)
+        labels = times.later(label or show(step_data.item(TIME)), np.r_[step_data[TIME], rows[:, 0]], self.time_unit)
         return self.result([Block(step_table, labels, self._backend.errand("forecast", rows))])
 
     def sample(self) -> Particles:

@@ -111,6 +111,11 @@ class Remote:
             if progress.failure is not None:
                 raise progress.failure.error()
 
+    def step(self, row: list[float], label: str, step_data: Floats) -> Floats:
+        (rows,) = self.filter(Batch(np.array([row]), [label] * bool(label)), step_data[None])
+        output: Floats = rows[0]
+        return output
+
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         errand = m.Errand(next(self._errands), kind, rows)
         while (progress := self._sync(errand=errand)).outcome is None:

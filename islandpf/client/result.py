@@ -105,7 +105,7 @@ class Estimate(_Columns):
 
     def __init__(self, job: Job, columns: Sequence[str], given: Floats, row: Floats) -> None:
         super().__init__(job, columns, row)
-        self.index, self.time = int(given[INDEX]), float(given[TIME])
+        self.index, self.time = int(given.item(INDEX)), given.item(TIME)
 
     @property
     def loglik(self) -> float:

@@ -64,6 +64,20 @@ class Clock(msgspec.Struct):
             self.set_after(signature, step_table[good - 1])
         return step_table[:good], error
 
+    def tick(self, signature: Signature, row: list[float]) -> Floats | None:
+        """The same for one row with no infinity and no missing control, quickly. None if its time goes back."""
+        time = self.time + 1 if math.isnan(row[0]) else row[0]
+        gap = time - self.time if self.count or self.early else 1.0
+        if gap < 0:
+            return None
+        numbers = [self.count, time, gap, *row[1:]]
+        if lagged := signature.lagged:
+            start = INPUTS + len(signature.inputs)
+            previous, self.previous = self.previous, tuple(numbers[start + place] for place in lagged)
+            numbers[start:start] = previous or [math.nan] * len(lagged)
+        self.count, self.time = self.count + 1, time
+        return np.array(numbers)
+
     def set_after(self, signature: Signature, step_data: Floats) -> None:
         self.count, self.time = int(step_data[INDEX]) + 1, float(step_data[TIME])
         self.previous = tuple(step_data[signature.observation_start + place].item() for place in signature.lagged)

@@ -36,6 +36,12 @@ def is_date(cell: Any) -> bool:
     return isinstance(cell, dt.date | dt.time | dt.timedelta | np.datetime64)
 
 
+def plain_label(time: float) -> str | None:
+    """How a number is echoed as a time; or None, if it may stand for a date."""
+    label = str(time) if isinstance(time, int) and time >= 0 else show(float(time))
+    return None if time > 1e7 and _COMPACT.fullmatch(label) else label
+
+
 def unit_in_seconds(unit: str) -> float:
     name = _SHORT.get(unit, unit if unit.endswith("s") else f"{unit}s")
     if name not in UNITS:
