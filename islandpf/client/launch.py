@@ -13,6 +13,7 @@ from pathlib import Path
 from islandpf import machine
 from islandpf.client.cluster import Cluster, KeyFile, read_key
 from islandpf.errors import ClusterError
+from islandpf.filters import warm_up
 from islandpf.filters.thread_pool import MAX_THREADS
 from islandpf.keywords import takes, whole
 from islandpf.protocol.addresses import Address
@@ -138,6 +139,8 @@ def local_cluster(
             if words := child.exit_reason():
                 raise ClusterError(f"a process of the local cluster has ended: {words}")
 
+    warm_up.islands()  # Once here, and not in every process at the same time.
+    warm_up.centre()
     with starting(cluster, workers):
         cluster.check = check
         for number in range(1 + workers):

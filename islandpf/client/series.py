@@ -16,7 +16,6 @@ from islandpf.client.result import Block, Result
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import Clock
 from islandpf.filters.settings import finite_or_none, seed_or_fresh
-from islandpf.kernels import jit
 from islandpf.keywords import takes, whole
 from islandpf.models import simulation
 from islandpf.models.model import Model
@@ -92,8 +91,6 @@ def on_workers(workers: int | None, models: Sequence[Model], settings: dict[str,
     if settings.get("cluster") is not None:
         raise InputError("give either workers or a cluster, not both")
     files = {_file_of(model) for model in models if not compiles(model)}
-    if jit.is_cold():  # Once here, and not in every process at the same time.
-        run("local-level", [0.0], particles=2, islands=2, exchange="always", seed=0)
     with local_cluster(workers, settings.get("threads"), sorted(filter(None, files))) as cluster:
         settings.update(cluster=cluster, min_workers=workers)
         yield cluster

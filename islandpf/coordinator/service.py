@@ -12,6 +12,7 @@ from islandpf.coordinator.evaluations import Evaluations
 from islandpf.coordinator.requests import ClientRequests
 from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import Error, InputError, exact
+from islandpf.filters import warm_up
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode, size_of
@@ -32,6 +33,7 @@ class Coordinator:
         self._workers = WorkerRegistry(self._router, timeout, self._workers_changed)
         self._requests = ClientRequests(state, self._workers, self._reply)
         self._evaluations = Evaluations(self._workers, self._requests.tables, self._reply)
+        warm_up.centre()
 
     @machine.filtering()
     def serve(self) -> None:

@@ -130,8 +130,3 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 event.register("numba:compile", _Announcer())
-
-
-def is_cold() -> bool:
-    """Whether the main kernel has yet to be compiled on this machine."""
-    return not is_compiled("sweep.sweep")

@@ -15,6 +15,7 @@ import zmq
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.compiler import tables
+from islandpf.filters import warm_up
 from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
 from islandpf.filters.thread_pool import ThreadPool
@@ -50,6 +51,7 @@ class Worker:
     ) -> None:
         self._network, self._coordinator, self._models = network, coordinator, models
         self._thread_pool = ThreadPool(threads)
+        warm_up.islands()
         self._peers, address = self._listen(host, port, self._await_coordinator().public)
         self._hello = m.Hello(
             token=secrets.randbits(63),

@@ -22,4 +22,4 @@ def test_a_narrower_cpu_with_no_cache_gives_the_same_bits(tmp_path):
     assert narrow.stderr.count("compiling") == 1
     assert narrow.stdout.count("\n") == 101
     assert narrow.stdout == islandpf(*command).stdout
-    assert not jit.is_cold()
+    assert jit.is_compiled("sweep.sweep")
