@@ -48,8 +48,8 @@ class Lineariser:
         self._matrix = np.zeros((1 + self._states + structure.normals, width))
         self.wrapped = np.array(angles(signature.observed) if part == "observation" else structure.wrapped, np.int64)
         """The components of the state, or of an innovation, that are to be brought within half a turn of zero."""
-        self._fixed = structure.linear and structure.time_invariant
-        self._at_origin: kalman_rows.Part | None = None
+        self._columns = np.array(structure.given if structure.linear else (), np.int64)
+        self._then = np.zeros(len(self._columns) + structure.linear)
         self._program: Program
         try:
             if not dynamics.compiled:
@@ -60,21 +60,14 @@ class Lineariser:
             self._program = _Differences(functions, part)
         self.compiled = not isinstance(self._program, _Differences)
 
-    def _arguments(self) -> kalman_rows.Part:
+    def for_kernel(self) -> kalman_rows.Part:
         space = self._program.workspace()
-        return space.layout, space.work, space.shared, self._matrix, self.wrapped
-
-    def for_kernel(self, step_data: Floats) -> kalman_rows.Part:
-        if not self._fixed:
-            return self._arguments()
-        if self._at_origin is None:
-            self(np.zeros(self._states), np.ones(self._states), step_data)
-            self._at_origin = np.zeros(0, np.int64), NOTHING, np.zeros(0), self._matrix.copy(), self.wrapped
-        return self._at_origin
+        return space.layout, space.work, space.shared, self._matrix, self.wrapped, self._columns, self._then
 
     def __call__(self, mean: Floats, sds: Floats, step_data: Floats) -> Linearised:
         """`sds` says over what distance the slopes matter."""
-        if not kalman_rows.linearise(self._arguments(), step_data, mean, sds):
+        self._then[:] = 0.0
+        if not kalman_rows.linearise(self.for_kernel(), step_data, mean, sds):
             self._program.workspace().raise_fault()
             self._functions.noiseless(self._part, mean[:, None], step_data)
             raise ModelError(

@@ -134,7 +134,7 @@ class ModelFunctions:
         return self._remembered("slopes", part, find)
 
     def _remembered(self, name: str, part: Part, find: Callable[[], Floats]) -> Floats:
-        if not structure_of(self.dynamics, part).time_invariant:
+        if structure_of(self.dynamics, part).given:
             return find()
         if (name, part) not in self._time_invariant:
             self._time_invariant[name, part] = find()

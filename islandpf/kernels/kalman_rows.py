@@ -1,8 +1,9 @@
 """The Kalman filter over many rows at a call, with the model linearised by its programs.
 
 A *part* of the model is a tuple: its program's layout, work and shared arrays; a matrix, whose rows are the part's
-value and its slopes along each component of the state and each draw; and which of its components are wrapped. If the
-layout is empty the matrix never changes, and its value is that at the origin.
+value and its slopes along each component of the state and each draw; which of its components are wrapped; and two
+arrays that are empty unless the part is linear. Its matrix is then that at the origin, and holds until some of the
+step's data change. The arrays say which, and what they were; after those comes a 1 if the matrix is known at all.
 """
 
 import math
@@ -18,7 +19,7 @@ from islandpf.kernels.jit import helper, kernel
 from islandpf.kernels.linear import add_multiple
 from islandpf.kernels.weights import ESS, LOG_LIKELIHOOD, PARTICLES
 
-Part: TypeAlias = tuple[Ints, Floats, Floats, Floats, Ints]
+Part: TypeAlias = tuple[Ints, Floats, Floats, Floats, Ints, Ints, Floats]
 
 ROW_LOG_LIKELIHOOD, MEAN_SQUARE, SEEN, MOMENTS = range(4)
 """A row's report: the mean square is the whitened innovation's. A mean and an sd follow for each component."""
@@ -26,6 +27,7 @@ ROW_LOG_LIKELIHOOD, MEAN_SQUARE, SEEN, MOMENTS = range(4)
 LOST, TOO_VAGUE = 1, 2
 """Causes for a warning, as bits."""
 
+_FAULTY, _NEW, _SAME = range(3)
 _STEADY = 1e-14
 """A root that changes by less than this share of a component's own sd has converged, and is left as it is."""
 _MOST_SHRINKAGE = 1e-12
@@ -39,7 +41,7 @@ def linearise(part: Part, step_data: Floats, mean: Floats, sds: Floats) -> bool:
     The program's inputs are the mean, a direction among the sources and, if it has room for them, the sds. Its outputs
     are the value and its slope that way.
     """
-    layout, work, shared, matrix, _ = part
+    layout, work, shared, matrix = part[0], part[1], part[2], part[3]
     states, sources, width, faults = len(mean), len(matrix) - 1, matrix.shape[1], 0.0
     outputs = layout[blocks.INPUTS] + layout[blocks.NORMALS] + layout[blocks.UNIFORMS]
     blocks.prepare(layout, work, shared, step_data)
@@ -63,14 +65,24 @@ def linearise(part: Part, step_data: Floats, mean: Floats, sds: Floats) -> bool:
 
 
 @helper
-def _evaluate(part: Part, step_data: Floats, mean: Floats, sds: Floats, value: Floats) -> bool:
-    if len(part[0]) and not linearise(part, step_data, mean, sds):
-        return False
-    copy(part[3][0], value)
-    if not len(part[0]):
+def _evaluate(part: Part, step_data: Floats, mean: Floats, sds: Floats, value: Floats, spare: Floats) -> int:
+    """Fill in the value at the mean, and return what became of the matrix."""
+    matrix, columns, then, outcome = part[3], part[5], part[6], _SAME
+    linear, origin = len(then) > 0, spare[: len(mean)]
+    for i in range(len(columns)):
+        then[-1] *= then[i] == step_data[columns[i]]
+        then[i] = step_data[columns[i]]
+    if not (linear and then[-1]):
+        kalman.clear(origin)
+        if not linearise(part, step_data, origin if linear else mean, sds):
+            return _FAULTY
+        outcome = _NEW
+    copy(matrix[0], value)
+    if linear:
+        then[-1] = 1.0
         for source in range(len(mean)):
-            add_multiple(value, mean[source], part[3][1 + source])
-    return True
+            add_multiple(value, mean[source], matrix[1 + source])
+    return outcome
 
 
 @helper
@@ -110,11 +122,10 @@ def filter_rows(
 ) -> int:
     """Return how many rows it got through. The cloud's first column is the mean and then the root, before and after.
 
-    Where both parts are fixed and the root has converged, a row that observes the same components as the last needs
+    Where the root has converged and both matrices hold, a row that observes the same components as the last needs
     only its mean. That saves time and changes no bit.
     """
-    observed = observation[3].shape[1]
-    states, fixed = transition[3].shape[1], len(transition[0]) + len(observation[0]) == 0
+    states, observed = transition[3].shape[1], observation[3].shape[1]
     root, room = _take(room, states, states)
     ahead, room = _take(room, states, states)
     vectors, room = _take(room, 7, states + observed)
@@ -136,14 +147,18 @@ def filter_rows(
         known, rest = _take(room, len(observation[3]) - 1, seen)
         joint, _ = _take(rest, seen + states, seen + states)
 
-        if not _evaluate(transition, step_data, mean, sds, moved):
+        outcome = _evaluate(transition, step_data, mean, sds, moved, spare)
+        if outcome == _FAULTY:
             break
         _wrap(transition, moved)
-        if not steady:
+        if outcome == _NEW or not steady:
+            steady = False
             kalman.predict(root, transition[3][1 : 1 + states], transition[3][1 + states :], ahead, spare[:states])
             kalman.fill_sds(ahead, moved_sds)
-        if seen and not _evaluate(observation, step_data, moved, moved_sds, innovation):
+        outcome = _evaluate(observation, step_data, moved, moved_sds, innovation, spare) if seen else _SAME
+        if outcome == _FAULTY:
             break
+        steady &= outcome == _SAME
         for i in range(observed):
             innovation[i] = y[i] - innovation[i]
         _wrap(observation, innovation)
@@ -157,7 +172,7 @@ def filter_rows(
         if not steady:
             if not kalman.factorise(ahead, known[:states], known[states:], joint, spare[: len(joint)]):
                 break
-            steady = _update_root(root, joint) and fixed
+            steady = _update_root(root, joint)
             kalman.fill_sds(root, sds)
         log_likelihood, squares = kalman.condition(moved, joint, innovation[:seen])
         copy(moved, mean)

@@ -47,8 +47,8 @@ class Structure:
     """It is a function of the state, plus Gaussian noise that does not depend on the state."""
     linear: bool
     """That function is affine."""
-    time_invariant: bool
-    """It is the same at every step."""
+    given: list[int]
+    """The places in the step's data that it may depend on."""
     density: bool
     continuous: bool
     independent: bool
@@ -83,16 +83,14 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
     counts = isinstance(algebra, Graph) and any(node.op in ("poisson", "binomial") for node in algebra.nodes)
     if isinstance(algebra, Graph):
         nodes = pruned(algebra.nodes, [sample.term])[0]
-        additive, time_invariant = Trait.NOT_ADDITIVE not in traits_of(nodes), all(node.op != "given" for node in nodes)
+        additive = Trait.NOT_ADDITIVE not in traits_of(nodes)
+        given = sorted({node.numbers[0] + i for node in nodes if node.op == "given" for i in range(node.width)})
         linear = additive and Trait.NOT_AFFINE not in traits_of(nodes)
     else:
         scales = [np.asarray(law.arguments[name]) for law in stated for name in law.arguments.keys() & {"sd", "cov"}]
         additive = all(isinstance(law, _GAUSSIAN) for law in stated) and not draws
-        additive, linear, time_invariant = (
-            additive and all(np.allclose(s, s[..., :1], 1e-9, 0, True) for s in scales),
-            False,
-            False,
-        )
+        additive = additive and all(np.allclose(s, s[..., :1], 1e-9, 0, True) for s in scales)
+        linear, given = False, list(range(dynamics.signature.step_width))
     places = laid_out(dynamics.signature.variables(part))
     taken = algebra.scope.taken
     countless = taken["normal"] - algebra.scope.drawn["normal"] > MAX_SUBSTEP_DRAWS
@@ -103,7 +101,7 @@ def _study(dynamics: Dynamics, part: Part, algebra: Graph | Eager) -> Structure:
         gaussian=not (opaque or own_noise or taken["uniform"]),
         additive=additive and not opaque,
         linear=linear and not opaque,
-        time_invariant=time_invariant,
+        given=given,
         density=not (draws or not all(law.has_density for law in stated)),
         continuous=not counts and not any(law.discrete for law in stated),
         wrapped=[

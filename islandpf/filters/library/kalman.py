@@ -3,7 +3,6 @@
 There is one island, with one column. The arithmetic is in `kernels.kalman` and `kernels.kalman_rows`.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ from typing import Annotated
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import ClusterError, ModelError
+from islandpf.errors import ClusterError
 from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre, not_finite_error
 from islandpf.filters.collectors import VIEW_PAST, VIEW_PREDICTION
@@ -132,10 +131,10 @@ class KalmanIslands(Islands):
         return all(lineariser.compiled for lineariser in self._linearisers.values())
 
     def _filter(self, step: int, step_table: Floats, reports: Floats) -> int:
-        parts, first = self._linearisers, step_table[0]
+        parts = self._linearisers
         if reports.shape != (1, len(step_table) * (kalman_rows.MOMENTS + 2 * self.width)):
             raise ClusterError(MISFIT)
-        transition, observation = parts[state_part(step)].for_kernel(first), parts["observation"].for_kernel(first)
+        transition, observation = parts[state_part(step)].for_kernel(), parts["observation"].for_kernel()
         return kalman_rows.filter_rows(
             self.store.padded(0), step_table, transition, observation, reports[0], self._room
         )
@@ -143,8 +142,7 @@ class KalmanIslands(Islands):
     def run_through(
         self, step: int, step_table: Floats, plans: Floats, rule: tuple[float, int], reports: Floats
     ) -> None:
-        with contextlib.suppress(ModelError):
-            self._filter(step, step_table, reports)
+        self._filter(step, step_table, reports)
 
     @handles(UPDATE)
     def update(self, order: Order, parcels: Parcels) -> Report:
