@@ -3,7 +3,20 @@
 import logging
 import sys
 
-from benchmarks import choice, epidemics, mc_error, memory, methods, passes, samplers, scale, service, speed, start_up
+from benchmarks import (
+    choice,
+    epidemics,
+    everyday,
+    mc_error,
+    memory,
+    methods,
+    passes,
+    samplers,
+    scale,
+    service,
+    speed,
+    start_up,
+)
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -11,6 +24,7 @@ BENCHMARKS = {
     "passes": passes.run,
     "schemes": speed.schemes,
     "small": speed.small,
+    "everyday": everyday.run,
     "epidemics": epidemics.run,
     "samplers": samplers.run,
     "enkf": methods.enkf,

@@ -17,6 +17,7 @@ REQUIREMENTS = {
     "particles": "particles==0.4",
     "smcx": "smcx==2.1.0",
     "dapper": "dapper==1.7.1",
+    "statsmodels": "statsmodels==0.14.5",
     "pypomp": "pypomp==1.1.0",
 }
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")

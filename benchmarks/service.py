@@ -33,22 +33,27 @@ def _processor_seconds():
 
 
 def workers():
-    y = ipf.simulate("volatility", 100, seed=1)["y"]
+    """With the default settings, on a recorded series."""
+    y, rows = ipf.simulate("volatility", 2000, seed=1)["y"], []
 
-    def run(where, seed):
+    def run(particles, count, where, seed):
         before = _processor_seconds()
-        return ours("volatility", y, seed, **where) | {"processor": _processor_seconds() - before}
+        answer = timed("volatility", y[:count], particles=particles, seed=seed, **where)
+        return answer | {"processor": _processor_seconds() - before}
 
     with ipf.local_cluster(2, threads=1) as plain, ipf.local_cluster(2, threads=1, key=Key.generate()) as keyed:
         places = {"two threads": {"threads": 2}, "two workers": {"cluster": plain}, "with a key": {"cluster": keyed}}
-        answers = in_turns({name: functools.partial(run, where) for name, where in places.items()}, 15)
-    assert len({tuple(answer["loglik"] for answer in own) for own in answers.values()}) == 1
-    rows = []
-    for name, own in answers.items():
-        spent = np.mean([[*a["processor"], 2 * a["seconds"] - a["processor"].sum()] for a in own], axis=0)
-        speed = median(answers["two threads"]) / median(own)
-        rows.append([name, f"{10 * median(own):.2f}", f"{speed:.0%}", *(f"{10 * part:.2f}" for part in spent)])
-    table(["", "ms for a step", "speed", "core-ms: caller", "coordinator", "workers", "idle"], rows)
+        for particles, count in (10**5, 2000), (10**6, 500):
+            answers = in_turns({name: functools.partial(run, particles, count, at) for name, at in places.items()}, 7)
+            assert len({tuple(answer["loglik"] for answer in own) for own in answers.values()}) == 1
+            for name, own in answers.items():
+                spent = np.mean([[*a["processor"], 2 * a["seconds"] - a["processor"].sum()] for a in own], axis=0)
+                speed = np.median(
+                    [a["seconds"] / b["seconds"] for a, b in zip(answers["two threads"], own, strict=True)]
+                )
+                times = (f"{1e3 * seconds / count:.3f}" for seconds in (median(own), *spent))
+                rows.append([f"{particles:,}", name, f"{speed:.0%}", *times])
+    table(["particles", "", "speed", "ms for a row", "core-ms: caller", "coordinator", "workers", "idle"], rows)
 
 
 @contextlib.contextmanager
@@ -74,9 +79,9 @@ def _echoing(count):
 
 
 def bare_round():
-    y = np.ones(3000)
+    y = np.full(3000, np.nan)  # Under `always` each row is a round, and with even weights nothing moves.
     with ipf.local_cluster(2, threads=1) as cluster, _echoing(2) as rounds:
-        step = functools.partial(timed, "volatility", y, particles=2, islands=2, exchange="never", cluster=cluster)
+        step = functools.partial(timed, "volatility", y, particles=2, islands=2, exchange="always", cluster=cluster)
         answers = in_turns({"step": lambda seed: step(seed=seed), "bare": lambda seed: rounds(len(y))}, 9)
     us, bare = (1e6 * median(own) / len(y) for own in answers.values())
     table(["µs for a step", "for a bare round", "ratio"], [[f"{us:.0f}", f"{bare:.0f}", f"{us / bare:.2f}"]])
