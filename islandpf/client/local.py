@@ -66,10 +66,10 @@ class Local:
             first, since, failure = done, time.perf_counter(), None
             try:
                 with machine.filtering():
-                    while (done := totals.steps - before) < len(rows) and time.perf_counter() < since + _GATHER:
-                        self._local.advance(step_table[done:], rows[done:])
+                    self._local.advance(step_table[first:], rows[first:], _GATHER)
             except Error as error:
-                failure, done = error, totals.steps - before
+                failure = error
+            done = totals.steps - before
             self.totals.seconds += time.perf_counter() - since
             if done > first:
                 yield rows[first:done]

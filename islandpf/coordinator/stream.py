@@ -226,7 +226,7 @@ class Stream:
         """An order has rows to replay or new ones, never both."""
         rows, first, started = self.rows, run.totals.steps, time.perf_counter()
         step_table = rows.step_table(first)[: rows.done - first if first < rows.done else None]
-        step_table = step_table[:1] if rows.done <= first < self._suspect_until else step_table
+        step_table = step_table[:1] if not run.runs_ahead or rows.done <= first < self._suspect_until else step_table
         results, self._filtering = np.empty((len(step_table), len(self.columns))), first
         self._offered_until = first + len(step_table)
         try:

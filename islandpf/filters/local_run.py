@@ -1,6 +1,7 @@
 """The transport within one process: an order is a function call."""
 
 import contextlib
+import math
 import time
 
 import numpy as np
@@ -48,11 +49,19 @@ class LocalRun:
     def step(self, step_data: Floats, row: Floats) -> None:
         self._filter(self.run.step(step_data, row))
 
-    def advance(self, step_table: Floats, rows: Floats) -> None:
-        """As `Run.advance`."""
-        before, started = self.run.totals.steps, time.perf_counter()
-        self._filter(self.run.advance(step_table, rows, self._pace))
-        self._pace.took(self.run.totals.steps - before, time.perf_counter() - started)
+    def advance(self, step_table: Floats, rows: Floats, seconds: float = math.inf) -> None:
+        """Fill in the output for these steps, or for as many as take so long. `run.totals.steps` tells how many."""
+        run, first, now = self.run, self.run.totals.steps, time.perf_counter()
+        until, done = now + seconds, 0
+        while done < len(step_table) and now < until:
+            before, started = done, now
+            if run.runs_ahead:
+                self._filter(run.advance(step_table[done:], rows[done:], self._pace))
+            else:
+                self._filter(run.step(step_table[done], rows[done]))
+            done, now = run.totals.steps - first, time.perf_counter()
+            if run.runs_ahead:
+                self._pace.took(done - before, now - started)
 
 
 def log_likelihood(dynamics: Dynamics, settings: Settings, step_table: Floats, thread_pool: ThreadPool) -> float:

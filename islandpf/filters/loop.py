@@ -61,6 +61,7 @@ class Run:
         self._most_rows = (
             _MOST_REPORTED // max(self._width * settings.islands, signature.step_width) if self._views else 0
         )
+        self.runs_ahead = self._most_rows > 1
         self._posted: tuple[Order, Floats] | None = None
         self._in_trouble = False
 

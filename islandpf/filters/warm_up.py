@@ -32,6 +32,4 @@ def islands() -> None:
     """Those of a worker."""
     if not jit.is_compiled("sweep.keep"):
         local = LocalRun(trace(LocalLevel())[0], configure(particles=2, seed=0), ThreadPool(1))
-        step_table, rows = np.ones((_ROWS, 4)), np.empty((_ROWS, len(local.run.columns)))
-        while local.run.totals.steps < _ROWS:
-            local.advance(step_table, rows)
+        local.advance(np.ones((_ROWS, 4)), np.empty((_ROWS, len(local.run.columns))))

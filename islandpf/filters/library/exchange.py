@@ -96,8 +96,9 @@ class AheadCentre(ResamplingCentre):
         self.mc_error.judge(estimate, variance, doubt)
         self.state.routes, self.state.exchange = (), False
         if self._ess < self._least_ess:
-            width = self.summaries.shape[1]
-            self._exchange(index, np.ascontiguousarray(reports[:, row * width : (row + 1) * width]))
+            if reports.shape[1] > (width := self.summaries.shape[1]):
+                reports = reports[:, row * width : (row + 1) * width].copy()
+            self._exchange(index, reports)
             self._offsets[pooling.NEXT], self._calm, self._last_calm = 0.0, 0, self._calm
 
     def horizon(self) -> float:
