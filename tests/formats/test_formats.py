@@ -12,6 +12,7 @@ from tests.formats.samples import CHECKPOINTED, MODELS, ROWS, STREAMS, TREND, ma
 from tests.support import exact
 from tests.support.exact import NILE, local_level
 from tests.support.processes import Site, command
+from tests.support.tiers import quick
 
 
 def having(name):
@@ -40,7 +41,7 @@ def test_a_stored_key_journal_and_checkpoint_open(version, site, tmp_path):
     assert rest.loglik == pytest.approx(local_level(NILE).loglik, abs=1.5)
 
 
-@pytest.fixture(scope="module", params=having("streams"), ids=lambda path: path.name)
+@pytest.fixture(scope="module", params=quick(1, having("streams")), ids=lambda path: path.name)
 def restored(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("restored")
     shutil.copytree(request.param / "streams" / "state", folder / "state")
