@@ -19,6 +19,7 @@ from tests.support.processes import command, until
 FAMILIES = {
     "double": {"method": "bootstrap", "exchange": "always"},
     "branching": {"method": "branching-combined"},
+    "ahead": {"islands": 100},  # So small that they are exchanged now and then, and go back.
 }
 families = pytest.mark.parametrize("family", FAMILIES)
 
@@ -102,7 +103,7 @@ def unread_bytes(port):
 
 
 @pytest.mark.skipif(not Path("/proc/net/tcp").exists(), reason="it watches sockets through /proc")
-@families
+@pytest.mark.parametrize("family", ["double", "branching"])
 @pytest.mark.system
 def test_a_worker_dies_in_the_middle_of_a_transfer_without_state(site, family):
     """The receiver is frozen, so that the particles are seen to be stuck in its socket when their sender dies."""
