@@ -1,6 +1,6 @@
 """Where a step's time goes: each pass of the sweep by itself, on one island of the volatility model."""
 
-import time
+import timeit
 
 import numba
 import numpy as np
@@ -15,14 +15,10 @@ from islandpf.models.tracing import trace
 SIZE = 15_360
 
 
-def _nanoseconds(function, *arguments):
-    """The fastest of many calls, for each particle."""
-    compiled, times = numba.njit(**jit.OPTIONS)(function), []
-    for _ in range(3000):
-        started = time.perf_counter()
-        compiled(*arguments)
-        times.append(time.perf_counter() - started)
-    return 1e9 * min(times) / SIZE
+def _timer(function, *arguments):
+    """Gives the fastest of many calls, in nanoseconds for a particle."""
+    compiled = numba.njit(**jit.OPTIONS)(function)
+    return lambda: 1e9 * min(timeit.repeat(lambda: compiled(*arguments), number=1, repeat=300)) / SIZE
 
 
 def _noise(layout, work):
@@ -50,13 +46,19 @@ def _resample(cloud, linear, plan, scratch):
 def run():
     space = recipes.bootstrap(trace(ipf.load_model("volatility"))[0], 0)[1].workspace()
     cloud, linear = 0.5 * np.random.default_rng(1).normal(size=(2, SIZE)), np.empty(SIZE)
-    noise = _nanoseconds(_noise, space.layout, space.work)
-    model = _nanoseconds(_model, space.layout, space.work, space.shared, np.ones(4), cloud) - noise
-    weigh = _nanoseconds(_weigh, cloud, linear, np.empty(6))
-    plan = np.array([selection.RESAMPLE + resampling.SYSTEMATIC, 0, np.log(SIZE / linear.sum()), SIZE, 0])
-    resample = _nanoseconds(_resample, cloud, linear, plan, resampling.Scratch.holding(SIZE))
+    plan = np.array([selection.RESAMPLE + resampling.SYSTEMATIC, 0, 0, SIZE, 0], float)
+    _timer(_weigh, cloud, linear, np.empty(6))()
+    plan[selection.SHIFT] = np.log(SIZE / linear.sum())
     y = ipf.simulate("volatility", 100, seed=1)["y"]
-    whole = 1e9 * min(ours("volatility", y, seed)["seconds"] for seed in range(9)) / MILLION / len(y)
+    timers = [
+        _timer(_noise, space.layout, space.work),
+        _timer(_model, space.layout, space.work, space.shared, np.ones(4), cloud.copy()),
+        _timer(_weigh, cloud, linear, np.empty(6)),
+        _timer(_resample, cloud.copy(), linear, plan, resampling.Scratch.holding(SIZE)),
+        lambda: 1e9 * ours("volatility", y, 1)["seconds"] / MILLION / len(y),
+    ]
+    noise, model, weigh, resample, whole = np.min([[timer() for timer in timers] for _ in range(12)], axis=0)
+    model -= noise
     passes = {
         "a normal draw": noise,
         "the model, with the copies in and out": model,
