@@ -14,7 +14,7 @@ class Wire(msgspec.Struct):
 
 
 class Traffic(msgspec.Struct, frozen=True):
-    """The first two and `rounds` depend on the seed alone; the others on where the islands are."""
+    """The first two depend on the seed alone; the others on where the islands are, and how far they run ahead."""
 
     interactions: int
     """Scalars that passed between islands, as Wang's thesis counts them."""

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -57,14 +58,8 @@ class ResamplingCentre(ReplicatingCentre):
 class AheadCentre(ResamplingCentre):
     """For islands that need nothing from it between exchanges. Each has its own scale: see `kernels.pooling`."""
 
-    def __init__(
-        self,
-        signature: Signature,
-        settings: Settings,
-        scheme: int = resampling.SYSTEMATIC,
-        below: float | None = None,
-    ) -> None:
-        super().__init__(signature, settings, scheme, below)
+    def __init__(self, signature: Signature, settings: Settings, **rule: Any) -> None:
+        super().__init__(signature, settings, **rule)
         self.summaries = np.zeros((settings.islands, weights.MOMENTS + 2 * signature.state_width))
         if self._least_ess < math.inf:
             self.view = View(ADVANCE.name, self.summaries.shape[1])
