@@ -10,7 +10,7 @@ import numpy as np
 
 from islandpf.arrays import Floats, Indices, Ints
 from islandpf.kernels import lanes, weights
-from islandpf.kernels.bits import choose, lowest_bit, matrix_at
+from islandpf.kernels.bits import as_bits, choose, lowest_bit, matrix_at
 from islandpf.kernels.jit import helper, inline, kernel, section
 from islandpf.kernels.sweep import ADDRESS, CAPACITY, ROWS, SIZE, WEIGHED
 from islandpf.kernels.weights import MASS, MOMENTS, PEAK, SQUARES
@@ -27,8 +27,7 @@ CLOSE_ENOUGH = 1e-4
 
 
 @inline
-def _bin(value: float, start: float, scale: float, bins: int) -> float:
-    place = (value - start) * scale
+def _bin(place: float, bins: int) -> float:
     return float(choose(place > 0.0, choose(place < bins - 1.0, place, bins - 1.0), 0.0))
 
 
@@ -61,7 +60,7 @@ def survey(table: Ints, start: int, stop: int, frames: Floats, reports: Floats, 
             frame = frames[component]
             values, low, scale = _values(island, component, frame[MIDDLE], spare), frame[START], frame[SCALE]
             for i in range(len(values)):
-                places[i] = np.int32(_bin(values[i], low, scale, bins))
+                places[i] = np.int32(_bin((values[i] - low) * scale, bins))
             histogram = report[MOMENTS + component * bins :]
             for i in range(len(values)):
                 histogram[places[i]] += linear[i]
@@ -89,10 +88,17 @@ def first_brackets(reports: Floats, scales: Floats, frames: Floats, levels: Floa
     return mass
 
 
+@inline
+def _way_along(value: float, low: float, high: float) -> float:
+    """From 0 to 1. On one side of zero it goes by the bits, so that a wide bracket is split by orders of magnitude."""
+    if low > 0.0 or high < 0.0:
+        return float((as_bits(value) - as_bits(low)) / (as_bits(high) - as_bits(low)))
+    return (value - low) / (high - low)
+
+
 @helper
 def _count(values: Floats, linear: Floats, low: float, high: float, report: Floats) -> None:
     bins, below = len(report) // BIN, lanes.repeat(0.0)
-    scale = bins / (high - low)
     for k in range(bins):
         report[1 + BIN * k + LEAST], report[1 + BIN * k + GREATEST] = math.inf, -math.inf
     for first in range(0, len(values), lanes.WIDTH):
@@ -102,7 +108,7 @@ def _count(values: Floats, linear: Floats, low: float, high: float, report: Floa
         while inside:
             i, inside = first + lowest_bit(inside), inside & (inside - 1)
             if linear[i] > 0.0:
-                own = report[1 + BIN * int(_bin(values[i], low, scale, bins)) :]
+                own = report[1 + BIN * int(_bin(_way_along(values[i], low, high) * bins, bins)) :]
                 own[WEIGHT] += linear[i]
                 own[LEAST], own[GREATEST] = min(own[LEAST], values[i]), max(own[GREATEST], values[i])
     report[0] = lanes.total(below)

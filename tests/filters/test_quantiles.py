@@ -19,6 +19,8 @@ class Awkward(ipf.Model):
             "count": ipf.Poisson(3),
             "far": 1e15 + z,
             "tiny": 1e-300 * z,
+            "subnormal": 1e-315 * z,
+            "vast": np.exp(30 * z),
             "modes": np.sign(z) * 1e9 + z,
             "angle": ipf.WrappedNormal(3, 0.5),
         }
@@ -35,6 +37,7 @@ def test_a_quantile_is_a_particle_within_a_ten_thousandth_of_the_weight(particle
     settings = {"particles": particles, "islands": islands, "seed": 2, "quiet": True}
     result = ipf.run(Awkward, [0.5 if particles > 1 else None], quantiles=LEVELS, keep_sample=True, **settings)
     weights = result.sample.weights
+    assert result.traffic.rounds < 15
     for name, values in result.sample.states.items():
         if name == "angle":
             values = values - 2 * np.pi * np.rint((values - result.mean[name][0]) / (2 * np.pi))
