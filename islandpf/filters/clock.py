@@ -40,7 +40,8 @@ class Clock(msgspec.Struct):
             raise InputError(f"each row needs {width} numbers: the time, the control inputs and the observation")
         step_table = np.empty((len(rows), signature.step_width))
         step_table[:, INDEX] = np.arange(self.count, self.count + len(rows))
-        step_table[:, TIME] = np.where(np.isnan(rows[:, 0]), self.time + np.arange(1, len(rows) + 1), rows[:, 0])
+        counted = np.cumsum(np.append(self.time, np.ones(len(rows))))[1:]  # Rounded as it is a row at a time.
+        step_table[:, TIME] = np.where(np.isnan(rows[:, 0]), counted, rows[:, 0])
         start, inputs_end = signature.observation_start, INPUTS + len(signature.inputs)
         step_table[:, INPUTS:inputs_end], step_table[:, start:] = (
             rows[:, 1 : inputs_end - DT],
