@@ -36,8 +36,8 @@ def pool_rows(
     """Fill in the estimates from the reports on row `first` and onwards, and plan the row after them.
 
     `table` and `totals` are those of `lineages`, or empty. The `limits` are the least ESS of the particles and of the
-    islands, and the most disagreement. It stops after a row that passes one, or is not finite, or raises a doubt that
-    is not among the `doubted`.
+    islands, and the most disagreement. It stops after a row that passes one, or raises a doubt that is not among the
+    `doubted`. A row that is not finite is taken only by itself.
 
     Return the number of rows, their largest imbalance or NaN, and for the last the ESS of the islands, the variance of
     the log-likelihood and the doubt. `summaries` and `scales` are that row's, on the common scale.
@@ -53,7 +53,7 @@ def pool_rows(
             summaries[island, PEAK] += offsets[NOW, island]
         imbalance = weights.pool(summaries, scales, log_particles, estimate)
         if math.isnan(imbalance):
-            return count, imbalance, ess, variance, doubt
+            return max(count - 1, 1), worst if count > 1 else imbalance, ess, variance, doubt
         worst = max(worst, imbalance)
         if len(table):
             variance, doubt = lineages.observe(summaries, scales, estimate, table, totals, limits[2])

@@ -37,7 +37,7 @@ def lasting(summary):
         5,
         [
             {},
-            {"method": "bootstrap", "resample_below": 1, "start_time": -2},
+            {"method": "bootstrap", "resample_below": 1, "start_time": 1 / 3},
             {"exchange": "never"},
             {"lag": 2, "predict": True, "mc_error": True, "expectations": {"log": lambda x: np.log(abs(x.level))}},
             {"method": "kalman", "predict": True, "quantiles": [0.1]},
@@ -122,9 +122,9 @@ def test_an_error_names_its_own_row_and_keeps_those_before(model, method, spike,
     y, settings = np.where(np.arange(400) == 120, spike, 0.0), SMALL | {"method": method}
     with pytest.raises(ipf.ModelError, match=message) as caught:
         ipf.run(model, y, cluster=cluster if on_workers else None, **settings)
-    before = singly(model, y[: 120 if spike else 150], **settings)[0]
+    before, summary, _ = singly(model, y[: 120 if spike else 150], **settings)
     assert caught.value.partial.rows.tobytes() == before.tobytes()
-    assert caught.value.partial.loglik == before[-1, 3]
+    assert lasting(caught.value.partial.summary()) == lasting(summary)
 
 
 def test_a_fault_in_an_island_that_an_exchange_removes_first_is_no_error(monkeypatch):
