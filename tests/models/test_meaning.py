@@ -234,3 +234,9 @@ def test_a_model_may_guard_its_index():
 def test_an_empty_vector_or_a_refused_number_shows_why(rule, message):
     with pytest.raises(ipf.ModelError, match=message):
         sample_of(model_of(rule))
+
+
+def test_a_sort_along_the_particles_is_refused_whatever_the_trials_states():
+    for shift in range(1, 40):
+        with pytest.raises(ipf.ModelError, match="depends on the others"):
+            ipf.Filter(model_of(lambda x, step, shift=shift: 1.0 * np.argsort(np.sin(shift * x.v))[1], True))

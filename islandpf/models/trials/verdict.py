@@ -34,6 +34,8 @@ class Verdict:
         """Why it could not judge some."""
         self.caution = ""
         """For a model that is written for blocks of particles, and means something else for one."""
+        self._witness: int | None = None
+        """A particle that a sort along the particles would give away, where another has agreed with it by chance."""
         if not self.block.replayable:
             self.excuse = "its random numbers cannot be told apart by particle"
             self._refuse_shared_draws()
@@ -43,6 +45,8 @@ class Verdict:
             if unjudged == _FEWEST or (number >= _FEWEST and time.perf_counter() > deadline):
                 break
             unjudged += not self._judge(particle)
+        if self._witness is not None:
+            self._judge(self._witness)
 
     def _judge(self, particle: int) -> bool:
         """Whether the oracle agrees. If it cannot say, the particle must at least be independent of the others."""
@@ -91,7 +95,13 @@ class Verdict:
         alone = {name: numbers[..., particle] for name, numbers in copies.outcome.items()}
         uneven = np.vstack([np.reshape(one, (-1, len(same))) for one in even]).all(axis=0).mean() < 0.75
         # So does a sort along the particles. But that repeats itself and, unlike a fixed seed, heeds the others.
-        if uneven and (self._is_random() or not self._difference(particle, alone)):
+        if uneven and ((random := self._is_random()) or not self._difference(particle, alone)):
+            if not random:
+                differs = (
+                    ((o != self.block.outcome.get(name, o)) & ~level.all(axis=-1, keepdims=True)).reshape(-1, len(same))
+                    for (name, o), level in zip(copies.outcome.items(), even, strict=True)
+                )
+                self._witness = int(np.vstack(list(differs)).any(axis=0).argmax())
             raise ModelError("it has random numbers of its own")
         if len(copies.draws.made) != len(self.block.draws.made):
             raise ModelError("it makes other draws for one particle than for many")
