@@ -60,15 +60,16 @@ class IslandsAhead:
 
     def __init__(self, islands: Islands) -> None:
         self._islands, self._starts = islands, [_Start(), _Start()]
+        """The newest first."""
         self._plans: Floats | None = None
         """For the row after the last order; None if that failed, and left the islands in no state to go on."""
 
     @handles(RUN_AHEAD)
     def run_ahead(self, order: Order, parcels: Parcels) -> Report:
         islands = self._islands
-        if len(order.per_island):
+        if len(order.per_island):  # The centre has seen every report, and will not go back beyond this order.
             self._plans = np.array(order.per_island)
-        else:
+        else:  # It may yet go back to the last, whose start is therefore kept.
             self._starts.reverse()
         if self._plans is not None:
             start, shape = self._starts[0], (len(islands.store), (islands.carried + 1) * islands.store.widest)

@@ -49,7 +49,7 @@ class Lineariser:
         self.wrapped = np.array(angles(signature.observed) if part == "observation" else structure.wrapped, np.int64)
         """The components of the state, or of an innovation, that are to be brought within half a turn of zero."""
         self._columns = np.array(structure.given if structure.linear else (), np.int64)
-        self._then = np.zeros(len(self._columns) + structure.linear)
+        self._then, self._known = np.zeros(len(self._columns)), np.zeros(int(structure.linear))
         self._program: Program
         try:
             if not dynamics.compiled:
@@ -60,14 +60,23 @@ class Lineariser:
             self._program = _Differences(functions, part)
         self.compiled = not isinstance(self._program, _Differences)
 
-    def for_kernel(self) -> kalman_rows.Part:
+    def for_kernel(self) -> kalman_rows.PlainPart:
         space = self._program.workspace()
-        return space.layout, space.work, space.shared, self._matrix, self.wrapped, self._columns, self._then
+        return (
+            space.layout,
+            space.work,
+            space.shared,
+            self._matrix,
+            self.wrapped,
+            self._columns,
+            self._then,
+            self._known,
+        )
 
     def __call__(self, mean: Floats, sds: Floats, step_data: Floats) -> Linearised:
         """`sds` says over what distance the slopes matter."""
-        self._then[:] = 0.0
-        if not kalman_rows.linearise(self.for_kernel(), step_data, mean, sds):
+        self._known[:] = 0.0
+        if not kalman_rows.linearise(*self.for_kernel()[:4], step_data, mean, sds):
             self._program.workspace().raise_fault()
             self._functions.noiseless(self._part, mean[:, None], step_data)
             raise ModelError(

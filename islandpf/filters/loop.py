@@ -63,7 +63,9 @@ class Run:
         )
         self.runs_ahead = self._most_rows > 1
         self._posted: tuple[Order, Floats] | None = None
-        self._in_trouble = False
+        """The order that the islands have been sent in advance, and the data of its steps."""
+        self._went_back = False
+        """The next row has an exchange before it or an error in it, and so takes an order of its own."""
 
     def _foreseen(self) -> tuple[View, ...]:
         """All the rounds of a row on which islands run ahead; or none, if they cannot."""
@@ -116,7 +118,7 @@ class Run:
         """
         posted, self._posted = self._posted, None
         if (ahead := posted or self._order_ahead(0, step_table, pace)) is None:
-            self._in_trouble = False
+            self._went_back = False
             yield from self.step(step_table[0], rows[0])
             return
         (order, stretch), following = ahead, None
@@ -127,8 +129,8 @@ class Run:
         sound = sound_rows(reports, self._width)
         while done < sound and not self.centre.state.exchange:
             done += self._take(reports, done, stretch[done:sound], rows[done:sound])
-        self._in_trouble = done < len(stretch)
-        if self._in_trouble or (following and self.centre.state.exchange):
+        self._went_back = done < len(stretch) or bool(following and self.centre.state.exchange)
+        if self._went_back:
             yield Order(
                 GO_BACK.name, order.step, Stretch(*self.centre.rule, stretch[:done]).packed(), views=self._views
             )
@@ -142,7 +144,7 @@ class Run:
     def _order_ahead(self, skip: int, step_table: Floats, pace: Pace) -> tuple[Order, Floats] | None:
         """An order for the first of these steps, which come `skip` rows from now; and those that it carries."""
         centre, count = self.centre, min(len(step_table), self._most_rows)
-        if count < 2 or not self.totals.steps or centre.state.exchange or self._in_trouble:
+        if count < 2 or not self.totals.steps or centre.state.exchange or self._went_back:
             return None
         if (count := min(count, pace.rows(max(centre.horizon() - skip, 0.0)))) < 2:
             return None
@@ -158,6 +160,7 @@ class Run:
                 for view in self._views:
                     rounds.send(np.ascontiguousarray(reports[:, start : (start := start + view.width)]))
             return 1
+        assert not self.centre.columns  # So each row is an estimate and no more.
         last = self.centre.skim(reports, first, rows) - 1
         if last:
             logliks = rows[:last, weights.LOG_LIKELIHOOD]

@@ -1,13 +1,7 @@
-"""The Kalman filter over many rows at a call, with the model linearised by its programs.
-
-A *part* of the model is a tuple: its program's layout, work and shared arrays; a matrix, whose rows are the part's
-value and its slopes along each component of the state and each draw; which of its components are wrapped; and two
-arrays that are empty unless the part is linear. Its matrix is then that at the origin, and holds until some of the
-step's data change. The arrays say which, and what they were; after those comes a 1 if the matrix is known at all.
-"""
+"""The Kalman filter over many rows at a call, with the model linearised by its programs."""
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,7 +13,25 @@ from islandpf.kernels.jit import helper, kernel
 from islandpf.kernels.linear import add_multiple
 from islandpf.kernels.weights import ESS, LOG_LIKELIHOOD, PARTICLES
 
-Part: TypeAlias = tuple[Ints, Floats, Floats, Floats, Ints, Ints, Floats]
+
+class Part(NamedTuple):
+    """Of the model. Python passes it as a plain tuple, which numba takes more quickly."""
+
+    layout: Ints
+    work: Floats
+    shared: Floats
+    matrix: Floats
+    """Its rows are the part's value, and its slopes along each component of the state and along each draw."""
+    wrapped: Ints
+    columns: Ints
+    """A linear part's matrix is that at the origin, and holds until the step's data change in these places."""
+    then: Floats
+    """What they were."""
+    known: Floats
+    """Empty unless the part is linear; and then one number, which is 0 while the matrix is not known at all."""
+
+
+PlainPart: TypeAlias = tuple[Ints, Floats, Floats, Floats, Ints, Ints, Floats, Floats]
 
 ROW_LOG_LIKELIHOOD, MEAN_SQUARE, SEEN, MOMENTS = range(4)
 """A row's report: the mean square is the whitened innovation's. A mean and an sd follow for each component."""
@@ -35,13 +47,14 @@ _MEMORY = 0.9
 
 
 @kernel
-def linearise(part: Part, step_data: Floats, mean: Floats, sds: Floats) -> bool:
-    """Fill the part's matrix, and return whether it is all finite.
+def linearise(
+    layout: Ints, work: Floats, shared: Floats, matrix: Floats, step_data: Floats, mean: Floats, sds: Floats
+) -> bool:
+    """Fill a part's matrix, and return whether it is all finite.
 
     The program's inputs are the mean, a direction among the sources and, if it has room for them, the sds. Its outputs
     are the value and its slope that way.
     """
-    layout, work, shared, matrix = part[0], part[1], part[2], part[3]
     states, sources, width, faults = len(mean), len(matrix) - 1, matrix.shape[1], 0.0
     outputs = layout[blocks.INPUTS] + layout[blocks.NORMALS] + layout[blocks.UNIFORMS]
     blocks.prepare(layout, work, shared, step_data)
@@ -67,19 +80,19 @@ def linearise(part: Part, step_data: Floats, mean: Floats, sds: Floats) -> bool:
 @helper
 def _evaluate(part: Part, step_data: Floats, mean: Floats, sds: Floats, value: Floats, spare: Floats) -> int:
     """Fill in the value at the mean, and return what became of the matrix."""
-    matrix, columns, then, outcome = part[3], part[5], part[6], _SAME
-    linear, origin = len(then) > 0, spare[: len(mean)]
+    matrix, columns, then, outcome = part.matrix, part.columns, part.then, _SAME
+    linear, origin = len(part.known) > 0, spare[: len(mean)]
     for i in range(len(columns)):
-        then[-1] *= then[i] == step_data[columns[i]]
+        part.known[0] *= then[i] == step_data[columns[i]]
         then[i] = step_data[columns[i]]
-    if not (linear and then[-1]):
+    if not (linear and part.known[0]):
         kalman.clear(origin)
-        if not linearise(part, step_data, origin if linear else mean, sds):
+        if not linearise(part.layout, part.work, part.shared, matrix, step_data, origin if linear else mean, sds):
             return _FAULTY
         outcome = _NEW
     copy(matrix[0], value)
     if linear:
-        then[-1] = 1.0
+        part.known[0] = 1.0
         for source in range(len(mean)):
             add_multiple(value, mean[source], matrix[1 + source])
     return outcome
@@ -87,7 +100,7 @@ def _evaluate(part: Part, step_data: Floats, mean: Floats, sds: Floats, value: F
 
 @helper
 def _wrap(part: Part, vector: Floats) -> None:
-    for component in part[4]:
+    for component in part.wrapped:
         vector[component] -= 2 * math.pi * np.rint(vector[component] * (0.5 / math.pi))
 
 
@@ -118,14 +131,15 @@ def _update_root(root: Floats, joint: Floats) -> bool:
 
 @kernel
 def filter_rows(
-    cloud: Floats, step_table: Floats, transition: Part, observation: Part, reports: Floats, room: Floats
+    cloud: Floats, step_table: Floats, moving: PlainPart, observing: PlainPart, reports: Floats, room: Floats
 ) -> int:
     """Return how many rows it got through. The cloud's first column is the mean and then the root, before and after.
 
     Where the root has converged and both matrices hold, a row that observes the same components as the last needs
     only its mean. That saves time and changes no bit.
     """
-    states, observed = transition[3].shape[1], observation[3].shape[1]
+    transition, observation = Part(*moving), Part(*observing)
+    states, observed = transition.matrix.shape[1], observation.matrix.shape[1]
     root, room = _take(room, states, states)
     ahead, room = _take(room, states, states)
     vectors, room = _take(room, 7, states + observed)
@@ -144,7 +158,7 @@ def filter_rows(
         for i in range(observed):
             steady &= missing[i] == math.isnan(y[i])
             missing[i], seen = math.isnan(y[i]), seen + (not math.isnan(y[i]))
-        known, rest = _take(room, len(observation[3]) - 1, seen)
+        known, rest = _take(room, len(observation.matrix) - 1, seen)
         joint, _ = _take(rest, seen + states, seen + states)
 
         outcome = _evaluate(transition, step_data, mean, sds, moved, spare)
@@ -153,7 +167,9 @@ def filter_rows(
         _wrap(transition, moved)
         if outcome == _NEW or not steady:
             steady = False
-            kalman.predict(root, transition[3][1 : 1 + states], transition[3][1 + states :], ahead, spare[:states])
+            kalman.predict(
+                root, transition.matrix[1 : 1 + states], transition.matrix[1 + states :], ahead, spare[:states]
+            )
             kalman.fill_sds(ahead, moved_sds)
         outcome = _evaluate(observation, step_data, moved, moved_sds, innovation, spare) if seen else _SAME
         if outcome == _FAULTY:
@@ -167,7 +183,7 @@ def filter_rows(
             if not missing[i]:
                 innovation[place] = innovation[i]
                 for source in range(0 if steady else len(known)):
-                    known[source, place] = observation[3][1 + source, i]
+                    known[source, place] = observation.matrix[1 + source, i]
                 place += 1
         if not steady:
             if not kalman.factorise(ahead, known[:states], known[states:], joint, spare[: len(joint)]):
