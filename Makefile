@@ -7,14 +7,17 @@ demo: .venv/.installed
 	$(BIN)/islandpf run examples/nile.csv --model local-level --columns volume --time year \
 		--workers 2 --particles 200000 --exchange always --seed 1 --format table
 
+# The tests start many processes, and each would compile the source anew where Python may not write bytecode.
 test: .venv/.installed-test
+	$(BIN)/python -m compileall -q islandpf
 	$(BIN)/pytest -q -n 2
 
-# Long recoveries, the experiments, fresh installs, network namespaces and Docker. A test skips itself where it cannot run.
-test-system: .venv/.installed-test
+# The slower cases, long recoveries, the experiments, fresh installs, network namespaces and Docker.
+# A test skips itself where it cannot run.
+test-system: .venv/.installed-test .venv/.installed-dask
 	$(BIN)/pytest -q -rs -n 2 -m system
 
-lint: .venv/.installed-test .venv/.installed-lint
+lint: .venv/.installed-test .venv/.installed-dask .venv/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

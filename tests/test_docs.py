@@ -12,6 +12,7 @@ import typer
 from islandpf import cli
 from tests.support.exact import ROOT
 from tests.support.processes import command
+from tests.support.tiers import quick
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -21,7 +22,7 @@ def commands_in(block):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("islandpf ")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", quick(1, PAGES), ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, cluster):
     """Commands in `console` blocks need other machines or take minutes, so they are only parsed."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -11,7 +11,6 @@ from islandpf.client.launch import free_address
 from tests.support import black_boxes
 from tests.support.exact import NILE_FILE
 from tests.support.processes import ISLANDPF, command, islandpf, until
-from tests.support.tiers import quick
 
 NILE = NILE_FILE, "--model", "local-level", "--columns", "volume", "--time", "year", "--seed", 1
 
@@ -47,6 +46,7 @@ def test_the_main_job_on_workers_writes_rows_and_a_summary(tmp_path):
     assert done.stdout == command("run", *NILE, "--method", "bootstrap", "--exchange", "always").stdout
 
 
+@pytest.mark.system
 def test_a_users_model_is_compiled_on_workers_that_lack_its_file(tmp_path, cluster):
     (tmp_path / "models.py").write_text(OWN_MODEL)
     options = NILE_FILE, "--model", "models.py:Own", "--param", "pull=3", "--particles", "2e4", "--seed", 1
@@ -75,7 +75,8 @@ def test_each_line_of_a_live_pipe_is_answered_before_the_next(lines, cluster):
     assert submit.returncode == 0
 
 
-@pytest.mark.parametrize("ending", quick(1, [signal.SIGKILL, signal.SIGINT, signal.SIGTERM]))
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
+@pytest.mark.system
 def test_a_local_cluster_leaves_no_orphans(ending):
     words = [*ISLANDPF, "run", "-", "--model", "local-level", "--workers", "1"]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)

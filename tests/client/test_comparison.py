@@ -67,6 +67,7 @@ class Bounded(ipf.Model):
         return {"y": ipf.Uniform(-self.reach, self.reach)}
 
 
+@pytest.mark.system
 def test_a_model_that_cannot_explain_a_row_gets_probability_zero(cluster, tmp_path):
     y = [0.5] * 60 + [1.5] + [0.5] * 60
     for where in (None, cluster):

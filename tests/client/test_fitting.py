@@ -46,6 +46,7 @@ def test_the_posterior_is_the_exact_one_on_a_grid():
         assert abs(logs.std() / sd - 1) < 4 / np.sqrt(2 * ess)
 
 
+@pytest.mark.system
 def test_chains_are_the_same_on_threads_and_workers_and_particles_follow_the_noise(cluster):
     sharp = ipf.load_model("local-level", {"noise_var": 3000})
     settings = {"bounds": {"level_var": (1000, 2000)}, "draws": 8, "burn_in": 10, "chains": 2, "seed": 1}

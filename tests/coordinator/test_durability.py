@@ -7,12 +7,13 @@ import pytest
 import islandpf as ipf
 from tests.support.exact import NILE, NILE_FILE
 from tests.support.processes import command, islandpf, until
-from tests.support.tiers import quick
+
+pytestmark = pytest.mark.system
 
 SETTINGS = {"particles": 4000, "islands": 4, "exchange": "always", "seed": 1}
 
 
-@pytest.mark.parametrize("torn", quick(1, [1, 2]))
+@pytest.mark.parametrize("torn", [1, 2])
 def test_a_torn_checkpoint_falls_back_to_the_one_before(site, torn):
     running = site(state=True).up(1)
     for part in (NILE[:30], NILE[30:60]):
@@ -41,7 +42,6 @@ def test_a_torn_checkpoint_falls_back_to_the_one_before(site, torn):
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it needs Linux to limit another process")
-@pytest.mark.system
 def test_a_full_disk_acknowledges_nothing_and_loses_nothing(site):
     running, y = site(state=True).up(1), np.tile(NILE, 60)
     limit = resource.prlimit(running.coordinator.pid, resource.RLIMIT_FSIZE, (300_000, resource.RLIM_INFINITY))
@@ -60,7 +60,6 @@ def test_a_full_disk_acknowledges_nothing_and_loses_nothing(site):
     assert running.cluster.results("s").rows.tobytes() == ipf.run("local-level", y, **SETTINGS).rows.tobytes()
 
 
-@pytest.mark.system
 def test_a_restart_without_state_is_told_to_the_client(site):
     running = site().up(1)
     submit = running.submit("--model", "local-level")

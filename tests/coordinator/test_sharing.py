@@ -21,6 +21,7 @@ class Unshared(black_boxes.Simulator):
     pass
 
 
+@pytest.mark.system
 def test_a_short_stream_is_not_held_up_by_a_long_or_a_failing_one(cluster):
     def run(model, y):
         return ipf.run(model, y, particles=100, islands=2, seed=1, cluster=cluster)
@@ -56,6 +57,7 @@ def test_more_particles_than_memory_are_refused_at_once(cluster):
         ipf.Filter("local-level", particles=10**11)
 
 
+@pytest.mark.system
 def test_a_fast_client_is_slowed_and_streams_are_limited(site):
     running, job = site().up(0), ipf.Filter("local-level", particles=10).job
     with contextlib.closing(running.cluster.link()) as link:

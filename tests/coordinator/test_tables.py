@@ -7,6 +7,8 @@ import pytest
 
 import islandpf as ipf
 
+pytestmark = pytest.mark.system
+
 HEIGHTS = [120.0, 118, 110, 104, 99, 97]
 
 
@@ -14,7 +16,6 @@ def stored(folder):
     return sum(file.stat().st_size for file in (folder / "state").iterdir())
 
 
-@pytest.mark.system
 @pytest.mark.parametrize("size", [500, 4000])
 def test_a_map_outlives_its_processes_and_goes_with_its_last_stream(site, tmp_path, size):
     model, running, table = ipf.load_model("terrain", {"size": size}), site(state=True).up(2), 8 * size**2

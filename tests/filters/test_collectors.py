@@ -12,7 +12,6 @@ from tests.support.exact import (
     kalman,
     local_level,
 )
-from tests.support.tiers import quick
 
 LEVELS = [0.05, 0.5, 0.95]
 
@@ -52,6 +51,7 @@ def test_quantiles_are_those_of_all_the_particles_together(model, method):
             assert weights[values < found].sum() - 1e-4 <= level <= weights[values <= found].sum() + 1e-12
 
 
+@pytest.mark.system
 def test_a_finite_chain_agrees_with_the_forward_recursion(where):
     moves, means, sds = np.array([[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0.5, 0, 0.5]]), [0, 1, 3], [1, 0.5, 2]
     model = ipf.load_model("finite-state", {"moves": moves, "means": means, "sds": sds, "start": [2, 1, 1]})
@@ -87,7 +87,8 @@ class Heading(ipf.Model):
         return {"compass": ipf.WrappedNormal(x.heading, np.radians(2))}
 
 
-@pytest.mark.parametrize("method", quick(2, ["systematic", "ekf", "enkf"]))
+@pytest.mark.parametrize("method", ["systematic", "ekf", "enkf"])
+@pytest.mark.system
 def test_179_degrees_seen_as_minus_179_is_an_innovation_of_2(method):
     seen, turns = np.array([-179.0, -177, 178]), np.array([0.0, 1, -3])
     result = ipf.run(

@@ -49,7 +49,7 @@ def test_the_ekf_has_the_models_own_derivatives():
 @pytest.mark.parametrize(
     "settings",
     quick(
-        10,
+        4,
         [
             *({"method": name} for name in ("enkf", "enkf-sqrt", "enkpf", "wenkf", "optimal", "auxiliary")),
             *({"method": name, "particles": 3000} for name in ("marginal", "dmpf", "resample-move", "bridging")),
@@ -74,6 +74,7 @@ def test_islands_make_one_ensemble_whose_square_root_update_is_exact(rotate):
 
 
 @pytest.mark.parametrize("method", ["enkf", "optimal"])
+@pytest.mark.system
 def test_from_one_point_the_enkf_has_the_optimal_proposals_mean_and_covariance(method):
     """Datta Gupta's Theorems 6.1 and 6.2."""
     h, y = np.array([[4, 5, 1], [3, 7, 2]]), np.array([120.0, 140.0])
@@ -88,6 +89,7 @@ def test_from_one_point_the_enkf_has_the_optimal_proposals_mean_and_covariance(m
     assert_agrees([np.cov(run.sample.states["x"].T) for run in runs], cov, 0.005)
 
 
+@pytest.mark.system
 def test_the_enkf_takes_a_black_box():
     runs = [ipf.run(Simulator(), NILE[:10], method="enkf", seed=seed) for seed in range(10)]
     assert_filters_like(runs, local_level(NILE[:10]))
@@ -144,6 +146,7 @@ def test_a_model_is_told_what_it_lacks(model, method, message):
         ("enkf-sqrt", {"r": 0}),
     ],
 )
+@pytest.mark.system
 def test_a_singular_covariance_is_named(method, parameters):
     with pytest.raises(ipf.ModelError, match=r"row \d: .* is singular; give every component"):
         ipf.run(ipf.load_model("linear-gaussian", parameters), [None, [1, 1]], method=method, particles=100)

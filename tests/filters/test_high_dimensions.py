@@ -9,6 +9,8 @@ from islandpf.models.structure import dependencies
 from islandpf.models.tracing import trace
 from tests.support.exact import NILE, assert_filters_like, lattice, local_level
 
+pytestmark = pytest.mark.system
+
 
 def distance(size, steps=8, model=Lattice, **settings):
     y, _ = twin(Lattice(size=size), steps, seed=1)
@@ -34,7 +36,6 @@ def test_a_method_converges_on_a_small_lattice(settings):
     assert_filters_like(runs, lattice(y), precision=0.03, loglik_precision=0.06)
 
 
-@pytest.mark.system
 def test_at_size_64_each_method_beats_the_bootstrap_filter():
     assert distance(64) > 0.8
     for method, bound in [("block", 0.1), ("space-time", 0.35), ("resample-move", 0.2), ("bridging", 0.1)]:

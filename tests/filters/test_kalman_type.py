@@ -14,7 +14,6 @@ from islandpf.compiler.values import lift, read
 from islandpf.experiments.runner import twin
 from islandpf.filters.registry import METHODS
 from tests.support.exact import NILE, assert_agrees, assert_filters_like, kalman, local_level
-from tests.support.tiers import quick
 
 TREND = np.array([[1.0, 1, 0], [0, 1, 0], [0, 0, -1]])
 
@@ -125,7 +124,8 @@ class Compass(ipf.Model):
 
 
 @pytest.mark.parametrize("reading", [-1.0, np.pi, 1 + np.pi])
-@pytest.mark.parametrize("method", quick(2, ["enkf", "enkf-sqrt", "resample-move", "bridging", "auxiliary", "block"]))
+@pytest.mark.parametrize("method", ["enkf", "enkf-sqrt", "resample-move", "bridging", "auxiliary", "block"])
+@pytest.mark.system
 def test_a_heading_that_starts_anywhere_on_the_circle_is_found(method, reading):
     """From a flat start the posterior is Gaussian. An EnKF takes that start for a Gaussian, which pulls a little."""
     runs = [ipf.run(Compass(), [ipf.wrap(reading)] * 4, method=method, particles=4000, seed=s) for s in range(8)]
@@ -170,6 +170,7 @@ def test_only_an_analysis_is_inflated(method):
 
 
 @pytest.mark.parametrize("method", sorted(METHODS.keys() - {"kalman", "ekf"}))
+@pytest.mark.system
 def test_every_method_takes_equal_times(method):
     y, times = NILE[:6], np.array([0, 0, 1, 1, 1, 3])
     runs = [ipf.run("local-level", y, time=times, method=method, particles=1500, islands=2, seed=s) for s in range(8)]

@@ -7,6 +7,7 @@ import islandpf as ipf
 from islandpf.filters.registry import METHODS
 from tests.support.black_boxes import Simulator
 from tests.support.exact import NILE
+from tests.support.tiers import quick
 
 FAMILIES = [
     {"method": "bootstrap", "exchange": "always"},
@@ -33,7 +34,7 @@ def test_workers_and_threads_change_nothing(site):
 
 
 @pytest.mark.parametrize(
-    ("method", "exchange"), [(name, rule) for name, method in METHODS.items() for rule in method.exchanges]
+    ("method", "exchange"), quick(31, [(name, rule) for name, method in METHODS.items() for rule in method.exchanges])
 )
 def test_every_method_and_rule_is_the_same_on_workers(method, exchange, cluster):
     settings = {"method": method, "exchange": exchange, "particles": 300, "islands": 6, "seed": 1}

@@ -9,6 +9,8 @@ from islandpf.filters.registry import METHODS
 from tests.support import exact
 from tests.support.processes import command
 
+pytestmark = pytest.mark.system
+
 FLOWS, YEARS = exact.NILE[:6], np.arange(1871, 1877)
 RIGHT = exact.local_level(np.r_[np.nan, FLOWS], gaps=[0, 71, 1, 1, 1, 1, 1])
 MEASLES = exact.ROOT / "examples" / "consett.csv"

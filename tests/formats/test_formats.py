@@ -83,6 +83,7 @@ def test_a_stored_stream_keeps_its_rows_and_goes_on_to_the_exact_answer(name, re
 
 
 @pytest.mark.parametrize("sample", having("streams/map.csv"), ids=lambda path: path.parent.name)
+@pytest.mark.system
 def test_a_stored_table_serves_its_stream(sample, site, tmp_path):
     """The client sends no table to a stream that exists."""
     shutil.copytree(sample / "state", tmp_path / "state")

@@ -192,6 +192,7 @@ def test_a_method_that_needs_gaussian_noise_refuses_a_custom():
         ipf.run(Censored, REPORTS, method="enkf")
 
 
+@pytest.mark.system
 def test_a_target_in_clutter_agrees_with_a_grid_filter_on_workers_too(cluster):
     """Without acceleration, the start and the velocity fix the path; the grid is over those, for each axis."""
     settings = {"acceleration_sd": 0.0, "reach": 15.0, "noise_sd": 3.0, "detection": 0.7}

@@ -62,6 +62,7 @@ def exactly(count, y=Y):
     [(Spring(), "kalman", 5), (Nested(), "kalman", 6), (Disguised(), "ekf", 5), (Untraced(), "ekf", 5)],
     ids=lambda thing: type(thing).__name__,
 )
+@pytest.mark.system
 def test_a_gaussian_filter_sees_through_the_loop(model, method, count):
     result = ipf.run(model, Y, method=method, quiet=True)
     assert result.job.compiled != isinstance(model, Untraced)

@@ -12,6 +12,8 @@ from islandpf.compiler.values import read
 from islandpf.models.library.terrain import hills
 from tests.support import exact
 
+pytestmark = pytest.mark.system
+
 rng = np.random.default_rng(1)
 CUBE, FIELD = rng.normal(size=(7, 9, 11)), rng.integers(0, 255, (30, 40)).astype(np.uint8)
 POINTS = np.hstack([rng.uniform(-1, 11, (3, 500)), [[0, 6, 6.5, 7, 3], [0, 8, 2, 2, np.nan], [0, 10, 2, 2, 1]]])
