@@ -34,7 +34,8 @@ def test_workers_and_threads_change_nothing(site):
 
 
 @pytest.mark.parametrize(
-    ("method", "exchange"), quick(31, [(name, rule) for name, method in METHODS.items() for rule in method.exchanges])
+    ("method", "exchange"),
+    quick(31, [(name, rule) for name, method in METHODS.items() for rule in method.exchanges], spread=True),
 )
 def test_every_method_and_rule_is_the_same_on_workers(method, exchange, cluster):
     settings = {"method": method, "exchange": exchange, "particles": 300, "islands": 6, "seed": 1}

@@ -3,6 +3,9 @@
 import pytest
 
 
-def quick(count, cases):
-    """The first few. The others are left to `make test-system`."""
-    return [case if i < count else pytest.param(case, marks=pytest.mark.system) for i, case in enumerate(cases)]
+def quick(count, cases, spread=False):
+    """The first few. The others are left to `make test-system`. With `spread`, a case holds several arguments."""
+    return [
+        pytest.param(*(case if spread else [case]), marks=[pytest.mark.system] * (number >= count))
+        for number, case in enumerate(cases)
+    ]
