@@ -65,6 +65,7 @@ def test_local_workers_are_given_a_black_boxs_file():
 @pytest.mark.parametrize(
     "lines", [["y\n1120\n", "NA\n", "963\n# a note\n"], ["1120\n", "9\r\n"], ['{"y": 1}\n', "{}\n"]]
 )
+@pytest.mark.system
 def test_each_line_of_a_live_pipe_is_answered_before_the_next(lines, cluster):
     words = [*ISLANDPF, "submit", "-", "--model", "local-level", "--to", cluster.address]
     with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1) as submit:

@@ -32,6 +32,7 @@ def test_the_stated_error_is_the_real_one():
     assert 0.7 < np.std(scores) < 1.6  # Student's t with 7 degrees of freedom has 1.18.
 
 
+@pytest.mark.system
 def test_the_command_writes_running_figures_a_summary_and_a_plot(tmp_path):
     models = "--model", "local-level level_var=10", "--model", "local-level", "--method", "kalman"
     done = command(

@@ -9,7 +9,6 @@ import pytest
 import islandpf as ipf
 from tests.support.exact import ROOT, kalman, local_level
 from tests.support.processes import command
-from tests.support.tiers import quick
 
 PAIR = ipf.load_model("linear-gaussian", {"a": np.eye(2)})
 MASKED = np.ma.masked_equal([[1.0, 2.0], [-99.0, 3.0]], -99.0)
@@ -105,8 +104,9 @@ N = None
 FIXES = {"y_0": [1, N, N], "sd_a": [1, N, N], "y_1": [N, N, 3], "sd_b": [N, N, 2], "push": [N, 0, 0]}
 
 
-@pytest.mark.parametrize("joint", quick(1, [False, True]))
+@pytest.mark.parametrize("joint", [False, True])
 @pytest.mark.parametrize(("method", "error"), [("kalman", 1e-9), ("enkf", 0.06), ("systematic", 0.03)])
+@pytest.mark.system
 def test_a_control_may_be_blank_where_it_is_not_used(joint, method, error, cluster):
     result = ipf.run(Fixes(joint=joint), FIXES, method=method, seed=1, forecast=1, cluster=cluster if joint else None)
     assert result.mean["x"][-1] == pytest.approx(0.5 + 2.5 / 6.5 * 2.5, abs=error)

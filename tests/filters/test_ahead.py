@@ -79,6 +79,7 @@ def test_no_length_of_order_changes_a_bit(length, monkeypatch):
     assert ipf.run("local-level", FLOWS, **SMALL).rows.tobytes() == rows.tobytes()
 
 
+@pytest.mark.system
 def test_each_islands_own_scale_is_undone_for_the_sample_and_the_collectors():
     same = {"same": lambda x: x.level}
     result = ipf.run(

@@ -66,6 +66,7 @@ def test_a_finite_chain_agrees_with_the_forward_recursion(where):
 @pytest.mark.parametrize(
     "family", [{"exchange": "always"}, {"method": "branching-combined", "exchange": "balance"}], ids=str
 )
+@pytest.mark.system
 def test_smoothing_agrees_with_the_fixed_lag_kalman_smoother(family, cluster):
     settings = {"lag": 4, "particles": 20_000, "islands": 4} | family
     runs = [ipf.run("local-level", NILE[:20], seed=s, **settings).smoothed for s in range(10)]

@@ -75,6 +75,7 @@ def test_the_ekf_is_the_same_far_from_the_origin(sine):
         assert result.sd["v"][-1] == pytest.approx(right.sd[-1, 1], rel=1e-3)
 
 
+@pytest.mark.system
 def test_every_operations_derivative_is_the_limit_of_its_differences():
     ufuncs = [f for name in ELEMENTWISE if isinstance(f := getattr(np, name, None), np.ufunc)]
 

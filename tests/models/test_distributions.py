@@ -106,6 +106,7 @@ LEAVING = 1 - np.exp(-0.25 * 4)
     ],
     ids=["Multinomial", "EulerMultinomial"],
 )
+@pytest.mark.system
 def test_counts_by_class_are_multinomial(law, chances):
     whole, seen = np.r_[chances, max(1 - np.sum(chances), 0)], np.array([[10.0, 0, 25, 15], [9, 0, np.nan, 4]]).T
 

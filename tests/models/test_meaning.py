@@ -64,6 +64,7 @@ def statistics(x, step):
 
 @pytest.mark.parametrize("on_numpy_path", [False, True])
 @pytest.mark.parametrize(("rule", "width"), [(in_place, 13), (counts, 4), (statistics, 11)])
+@pytest.mark.system
 def test_views_casts_and_reductions_are_numpys(rule, width, on_numpy_path):
     model = model_of(rule, on_numpy_path, width)
     states = sample_of(model)
@@ -160,6 +161,7 @@ def chaotic(x, step):
         lambda x, step: x.v @ np.ones((3, 13)) @ np.ones(13) + step.rng.normal(size=x.a.shape),
     ],
 )
+@pytest.mark.system
 def test_a_sound_model_is_not_refused(rule):
     assert np.isfinite(sample_of(model_of(rule))["r"]).all()
 

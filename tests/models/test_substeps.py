@@ -70,6 +70,7 @@ def test_a_gaussian_filter_sees_through_the_loop(model, method, count):
 
 
 @pytest.mark.parametrize(("model", "count"), [(Spaced, 5), (Nested, 6), (Untraced, 5)])
+@pytest.mark.system
 def test_particles_get_fresh_noise_in_every_substep(model, count):
     results = [ipf.run(model, Y, particles=4000, seed=seed, quiet=True) for seed in range(12)]
     exact.assert_filters_like(results, exactly(count))

@@ -182,6 +182,7 @@ def test_arrays_of_any_size_survive(shape):
         np.testing.assert_array_equal(sent, received)
 
 
+@pytest.mark.system
 def test_no_message_stops_a_process(site):
     running, dice = site().up(1), random.Random(1)
     junk = [[b""], [b"IPF"], [b"IPF\x01\xc1"], [b"IPF\x01", b"more"], [b"\x80\x04pickle"]]

@@ -30,6 +30,7 @@ def admitted(kind, address, pair=None, server=None):
         return succeeded
 
 
+@pytest.mark.system
 def test_only_holders_of_the_key_get_in(site, tmp_path):
     right, wrong = tmp_path / "right.key", tmp_path / "wrong.key"
     assert command("keygen", right).returncode == 0

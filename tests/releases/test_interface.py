@@ -30,11 +30,13 @@ def is_required(described):
 
 
 @pytest.mark.parametrize("release", PINS)
+@pytest.mark.system
 def test_a_releases_names_flags_columns_and_summaries_stand(release, cluster):
     assert breaks(PINS[release], interface.describe(cluster)) == []
 
 
 @pytest.mark.parametrize("release", PINS)
+@pytest.mark.system
 def test_a_name_can_be_imported_from_the_module_that_defined_it(release):
     for name, described in PINS[release]["names"].items():
         assert getattr(importlib.import_module(described["module"]), name) is getattr(interface.ipf, name)
