@@ -5,8 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from islandpf import __version__
+from islandpf.errors import ClusterError
 from islandpf.protocol.framing import encode, size_of
-from islandpf.protocol.messages import Failure, Hello, Message, Ping, Welcome
+from islandpf.protocol.messages import Failure, Hello, Message, Ping, Welcome, other_release
 from islandpf.protocol.network import Socket, send
 
 log = logging.getLogger("islandpf")
@@ -67,13 +69,24 @@ class WorkerRegistry:
         if identity in self._by_identity:
             self.beat(hello.token)
             return
+        if hello.release != __version__:
+            raise self._refusal(hello, other_release(hello.release, __version__))
         if before := self._by_token.get(hello.token):
             self.remove(before, "its connection broke")  # Messages may have been lost with it.
         worker = RegisteredWorker(identity, hello, float(hello.threads))
-        if len(self) < MAX_WORKERS and self.send(worker, Welcome(timeout=self.timeout)) and worker.reachable:
+        if (
+            len(self) < MAX_WORKERS
+            and self.send(worker, Welcome(timeout=self.timeout, release=__version__))
+            and worker.reachable
+        ):
             self._by_identity[identity] = self._by_token[hello.token] = worker
             log.info("worker %s joined with %d thread(s)", hello.name, hello.threads)
             self._changed()
+
+    def _refusal(self, hello: Hello, error: ClusterError) -> ClusterError:
+        """A worker that is refused prints the error, and ends."""
+        log.warning("worker %s is refused: %s", hello.name, error)
+        return error
 
     def beat(self, token: int) -> None:
         if worker := self._by_token.get(token):

@@ -15,6 +15,9 @@ from islandpf.protocol.traffic import Totals, Traffic
 WINDOW = 1024
 """The most rows in one message, and the most that a stream accepts ahead of its results."""
 
+FIRST_RELEASE = "0.1.0"
+"""Its messages do not say which release they are from."""
+
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 Text = Annotated[str, msgspec.Meta(max_length=200)]
 Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
@@ -42,6 +45,13 @@ class Failure(msgspec.Struct, frozen=True):
         if self.zero_likelihood:
             return ZeroLikelihood(self.message)
         return {"input": InputError, "model": ModelError, "cluster": ClusterError}[self.kind](self.message)
+
+
+def other_release(worker: str, coordinator: str) -> ClusterError:
+    return ClusterError(
+        f"the worker is of islandpf {worker} and the coordinator of {coordinator}, so they would compute different "
+        "things; install the same release on both"
+    )
 
 
 class Message(msgspec.Struct, frozen=True, tag=True, kw_only=True):
@@ -216,6 +226,7 @@ class Hello(Message, frozen=True):
     address: Text
     threads: Annotated[int, msgspec.Meta(ge=1, le=65536)]
     memory: Count
+    release: Text = FIRST_RELEASE
 
 
 class Beat(Message, frozen=True):
@@ -232,6 +243,7 @@ class Welcome(Message, frozen=True):
     """Forget every island and table: you are new here."""
 
     timeout: Seconds
+    release: Text = FIRST_RELEASE
 
 
 class Ping(Message, frozen=True):

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import zmq
 
-from islandpf import machine
+from islandpf import __version__, machine
 from islandpf.arrays import Floats
 from islandpf.compiler import tables
 from islandpf.filters import warm_up
@@ -59,6 +59,7 @@ class Worker:
             address=str(address),
             threads=self._thread_pool.threads,
             memory=machine.memory() if memory is None else memory,
+            release=__version__,
         )
         self._hosted: dict[int, HostedIslands] = {}
         self._tables: dict[str, Floats] = {}
@@ -170,6 +171,8 @@ class Worker:
                 self._evict(message.epoch)
                 self._tell(m.Failed(epoch=message.epoch, round=message.round, failure=m.Failure.of(fault)))
         elif isinstance(message, m.Welcome):
+            if message.release != __version__:  # The first release lets any worker in.
+                raise m.other_release(__version__, message.release)
             log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
             self._patience, self._tables = message.timeout, {}
             for epoch in list(self._hosted):
