@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 
 import islandpf as ipf
-from benchmarks.harness import ROOT, table
-from tests.support import namespaces
+from benchmarks.harness import table
+from tests.support import namespaces, release
 from tests.support.namespaces import inside, ip
 from tests.support.processes import Site, islandpf, until
 
@@ -43,10 +43,8 @@ def _cost(site, islands, settings, rows, **options):
 
 def _cost_in_release(folder):
     """Of `ess` in release 0.1.0, where every row is a round; None outside a clone with the history."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", "0899d70", "islandpf"], capture_output=True, check=False)
-    if archive.returncode:
+    if not release.unpack(folder):
         return None
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     islandpf("run", "-", "--model", "volatility", input="1\n2", cwd=folder)  # Or 32 workers would all compile.
     with contextlib.closing(Site(folder, timeout=120)) as site:
         site.start = functools.partial(site.start, cwd=folder)

@@ -8,7 +8,7 @@ import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
-from typer import Option
+from typer import Context, Option
 
 from islandpf.errors import InputError
 from islandpf.keywords import Setting
@@ -21,6 +21,8 @@ class Group(NamedTuple):
 
     flags: Sequence[inspect.Parameter]
     make: Callable[..., Any]
+    only_typed: bool = False
+    """Whether a flag that is left out is given to `make` as None, and not as its default."""
 
     @classmethod
     def of(cls, settings: Mapping[str, Setting], make: Callable[..., Any]) -> "Group":
@@ -28,6 +30,7 @@ class Group(NamedTuple):
         return cls(
             [flag for flag, _ in spelt.values()],
             lambda **typed: make(**{n: read(typed[n]) for n, (_, read) in spelt.items() if typed[n] is not None}),
+            only_typed=True,
         )
 
 
@@ -59,11 +62,14 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     groups = {name: group for name, parameter in own.items() if (group := _group(parameter.annotation))}
 
     @functools.wraps(command)
-    def gather(**typed: Any) -> None:
+    def gather(context: Context, **typed: Any) -> None:
+        for flag in (flag for group in groups.values() if group.only_typed for flag in group.flags):
+            if getattr(context.get_parameter_source(flag.name), "name", "") == "DEFAULT":
+                typed[flag.name] = None
         made = {n: g.make(**{flag.name: typed.pop(flag.name) for flag in g.flags}) for n, g in groups.items()}
         command(**typed, **made)
 
-    flat = [
+    flat = [inspect.Parameter("context", _ONLY, annotation=Context)] + [
         flag.replace(kind=_ONLY)
         for name, parameter in own.items()
         for flag in (groups[name].flags if name in groups else [parameter])

@@ -40,7 +40,7 @@ def check_outputs(data: str, *outputs: Path | None, plot: Path | None = None) ->
 def check_run(data: str, output: OutputOptions, settings: dict[str, Any]) -> None:
     """The same for all that `run` and `submit` are asked for, before any process is started."""
     check_outputs(data, *output.files, plot=output.plot)
-    if output.smoothed and not settings["lag"]:
+    if output.smoothed and not settings.get("lag"):
         raise InputError("--smoothed needs a lag; give one with --lag")
     configure(**settings | {"start_time": None})  # That may be a date, which needs the unit of time.
 

@@ -18,7 +18,7 @@ from islandpf.client.result import Block, Estimate, Particles, Result, summary_o
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.registry import METHODS, spread
 from islandpf.filters.settings import MAX_FORECAST, Settings
-from islandpf.keywords import takes, whole
+from islandpf.keywords import declared, takes, whole
 from islandpf.models.loading import load_model
 from islandpf.models.model import Model, Named
 from islandpf.models.step import DT, TIME
@@ -72,7 +72,7 @@ class Filter:
             self._warn("%s", prepared.notice)
             if expectations and cluster is not None:
                 raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
-        left_open = [name for name in ("seed", "islands") if settings.get(name) is None]
+        left_open = [name for name in declared(Settings) if settings.get(name) is None]
         if "islands" in left_open and not dynamics.compiled:
             chosen = spread(chosen, dynamics.signature)
         job = Job.of(self.model, dynamics, chosen)
@@ -85,7 +85,7 @@ class Filter:
         else:
             self._backend = Local(job, dynamics, threads)
         self.job, self.columns = self._backend.job, self._backend.columns
-        self.wanted, self._controls = prepared.wanted, prepared.controls
+        self.wanted, self._controls = prepared.reading(self.job.settings)
         for warning in self._own_warnings:
             self._warn("%s", warning)
         self._last: tuple[Floats, list[float], str] | None = None

@@ -142,9 +142,10 @@ def fit(
     caution_about_evidence(chosen_settings)
     for warning in prepared.warnings:
         log.warning("%s", warning)
-    with observations.read(data, prepared.wanted, how, times, inputs) as source:
+    wanted, controls = prepared.reading(chosen_settings)
+    with observations.read(data, wanted, how, times, inputs) as source:
         batches = list(source.batches)
-    rows = prepared.controls.filled(np.concatenate([batch.rows for batch in batches]), 0)
+    rows = controls.filled(np.concatenate([batch.rows for batch in batches]), 0)
     if batches[0].warning:
         log.warning("%s", batches[0].warning)
     done, ended = itertools.count(1), threading.Event()

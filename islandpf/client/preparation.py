@@ -5,6 +5,7 @@ from typing import Any
 
 from islandpf.errors import InputError
 from islandpf.filters.registry import advice, check_applies, configure
+from islandpf.filters.settings import Settings
 from islandpf.models.controls import ControlUse
 from islandpf.models.library import BUILT_IN
 from islandpf.models.model import Model
@@ -30,9 +31,12 @@ class Preparation:
         is_news = reason is not None and type(model) not in BUILT_IN.values()
         self.notice = f"{type(model).__name__} runs on the slower NumPy path, because {reason}" * is_news
         self.warnings = advice(self.dynamics, self.settings)
+        self._dated = dated
+
+    def reading(self, settings: Settings) -> tuple[ModelColumns, ControlUse]:
+        """For the settings that the filter has in the end, which may be a stream's own."""
         signature = self.dynamics.signature
-        self.controls = ControlUse(self.dynamics, self.settings.predict, early=start is not None)
+        controls = ControlUse(self.dynamics, settings.predict, early=settings.start_time is not None)
         optional = frozenset(components([variable for variable in signature.observed if variable.ragged]))
-        self.wanted = ModelColumns(
-            signature.inputs, components(signature.observed), self.controls.used, optional, dated
-        )
+        observed = components(signature.observed)
+        return ModelColumns(signature.inputs, observed, controls.used, optional, self._dated), controls

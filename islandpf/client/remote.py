@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from islandpf import __version__
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.compiler.tables import Tables
@@ -38,7 +39,7 @@ class Remote:
         min_workers: int,
         resume: bool,
     ) -> None:
-        """Those of the seed and the islands that are `left_open` are the stream's own, if it exists."""
+        """The settings that are `left_open` are the stream's own, if it exists."""
         if stream is not None and not (0 < len(stream) <= 200 and stream.isprintable()):
             raise InputError("a stream's name must be 1 to 200 printable characters")
         self._cluster, self._link = cluster, cluster.link()
@@ -49,7 +50,8 @@ class Remote:
             writer=self._writer,
             job=job,
             any_seed="seed" in left_open,
-            any_islands="islands" in left_open,
+            left_open=tuple(left_open),
+            release=__version__,
             min_workers=min_workers,
             temporary=stream is None,
         )
@@ -61,7 +63,9 @@ class Remote:
         self.job, self.columns, self.workers = opened.job, opened.columns, opened.workers
         self.totals = Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
-        self.clock, self._wanted = (Clock.starting(job.settings.start_time), 0) if resume else (opened.clock, self._had)
+        self.clock, self._wanted = (
+            (Clock.starting(self.job.settings.start_time), 0) if resume else (opened.clock, self._had)
+        )
         if opened.notice:
             log.warning("%s", opened.notice)
         if self._wanted:

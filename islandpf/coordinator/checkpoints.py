@@ -96,6 +96,11 @@ class Checkpoints:
             path.unlink()
 
 
+def remove_files(folder: Path | None, stream: int) -> None:
+    for path in folder.glob(f"checkpoint-{stream}[-.]*") if folder else ():
+        path.unlink(missing_ok=True)
+
+
 def _frames_in(rest: memoryview) -> Iterator[Frame]:
     while rest:
         end = 8 + int.from_bytes(rest[:8], "little")

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from islandpf import __version__
 from islandpf.arrays import Floats
 from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError
+from islandpf.filters.centre import RunTotals
 from islandpf.protocol.job import Job
-from islandpf.protocol.traffic import Totals
+from islandpf.protocol.traffic import Totals, Wire
 
 # What takes each version to the next. Jobs and totals are msgpack; `given`, `result` and `numbers` are little-endian
 # doubles.
@@ -36,6 +38,10 @@ CREATE TABLE set_aside (
 CREATE TABLE tables (digest TEXT PRIMARY KEY, numbers BLOB NOT NULL);
 CREATE TABLE table_uses (stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, digest TEXT NOT NULL);
 """,
+    """
+ALTER TABLE streams ADD traced_by TEXT NOT NULL DEFAULT '0.1.0';
+ALTER TABLE streams ADD written_by TEXT NOT NULL DEFAULT '0.1.0';
+""",
 )
 FORMAT = len(_MIGRATIONS)
 
@@ -49,6 +55,10 @@ class Entry(NamedTuple):
     temporary: bool
     writer: int
     totals: Totals
+    traced_by: str
+    """The release of the client that began it, and so made its model's graph."""
+    written_by: str
+    """That of the coordinator at which it was last opened for writing."""
 
 
 class Journal:
@@ -88,22 +98,26 @@ class Journal:
                 f"the coordinator cannot write to {self._where} ({fault}); free some space there"
             ) from None
 
-    def entries(self) -> list[Entry]:
-        decode = msgspec.msgpack.decode
-        return [
-            Entry(id, name, decode(job, type=Job), bool(temporary), writer, decode(totals, type=Totals))
-            for id, name, job, temporary, writer, totals in self._db.execute("SELECT * FROM streams ORDER BY id")
-        ]
+    def names(self) -> dict[int, str]:
+        return dict(self._db.execute("SELECT id, name FROM streams ORDER BY id"))
 
-    def create(self, name: str, job: Job, tables: Tables, temporary: bool, writer: int, totals: Totals) -> Entry:
-        values = name, msgspec.msgpack.encode(job), temporary, writer, msgspec.msgpack.encode(totals)
+    def entry(self, stream: int) -> Entry:
+        query, decode = "SELECT * FROM streams WHERE id = ?", msgspec.msgpack.decode
+        _, name, job, temporary, writer, totals, *releases = self._db.execute(query, (stream,)).fetchone()
+        return Entry(
+            stream, name, decode(job, type=Job), bool(temporary), writer, decode(totals, type=Totals), *releases
+        )
+
+    def create(self, name: str, job: Job, tables: Tables, temporary: bool, writer: int, traced_by: str) -> Entry:
+        totals, encode = Totals(RunTotals(), Wire()), msgspec.msgpack.encode
+        values = name, encode(job), temporary, writer, encode(totals), traced_by, __version__
         with self._writing() as db:
-            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?)", values).lastrowid
+            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid
             for digest, table in tables.items():
                 db.execute("INSERT INTO table_uses VALUES (?, ?)", (id, digest))
                 db.execute("INSERT OR IGNORE INTO tables VALUES (?, ?)", (digest, table.astype("<f8", copy=False).data))
         assert id is not None
-        return Entry(id, name, job, temporary, writer, totals)
+        return Entry(id, name, job, temporary, writer, totals, traced_by, __version__)
 
     def remove(self, stream: int) -> None:
         with self._writing() as db:
@@ -116,7 +130,7 @@ class Journal:
 
     def set_writer(self, stream: int, writer: int) -> None:
         with self._writing() as db:
-            db.execute("UPDATE streams SET writer = ? WHERE id = ?", (writer, stream))
+            db.execute("UPDATE streams SET writer = ?, written_by = ? WHERE id = ?", (writer, __version__, stream))
 
     def accept(self, stream: int, first: int, labels: Sequence[str], step_table: Floats) -> None:
         rows = enumerate(zip(labels, step_table.astype("<f8", copy=False), strict=True), first)

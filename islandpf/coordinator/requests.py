@@ -8,18 +8,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import msgspec
-
-from islandpf.coordinator.checkpoints import Checkpoints
+from islandpf import __version__
+from islandpf.coordinator.checkpoints import Checkpoints, remove_files
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream import Stream
 from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import ClusterError, InputError, unknown
-from islandpf.filters.centre import RunTotals
 from islandpf.filters.loop import Run
 from islandpf.protocol import messages as m
-from islandpf.protocol.traffic import Totals, Wire
 
 log = logging.getLogger("islandpf")
 
@@ -32,6 +29,15 @@ The second is for clients that are no longer connected. One that reconnected whi
 
 _GATHER = 0.05  # Results are held back this long while more are coming, to save messages.
 _HOLD = 1.0  # A Sync is answered by then in any case, which shows the client that we are alive.
+
+_UNREADABLE = (
+    "stream {!r} cannot be read: it is damaged, or from a later release; upgrade islandpf, or free its name with "
+    "`islandpf remove`"
+)
+_UPGRADED = (
+    "stream {!r} was stored by islandpf {}, and goes on in {} with its model and settings as they were stored. Its rows "
+    "stay as they are; new ones take other random draws"
+)
 
 
 @dataclass
@@ -62,9 +68,15 @@ class ClientRequests:
         self.tables = TableStore(self._journal, workers)
         self.streams: dict[str, Stream] = {}
         self._clients: dict[str, _Client] = {}
-        for entry in self._journal.entries():
-            self._add(entry)
-            self._clients[entry.name] = _Client(b"?", time.monotonic())
+        self._unreadable: dict[str, int] = {}
+        """The numbers of the streams that could not be taken up. They stay as they are until they are removed."""
+        for number, name in self._journal.names().items():
+            try:
+                self._add(self._journal.entry(number))
+                self._clients[name] = _Client(b"?", time.monotonic())
+            except Exception as fault:  # Whatever is wrong with one stream, the others go on.
+                self._unreadable[name] = number
+                log.warning("%s (%s: %s)", _UNREADABLE.format(name), type(fault).__name__, fault)
 
     def _add(self, entry: Entry) -> Stream:
         checkpoints = Checkpoints(self._folder, entry.id, entry.job)
@@ -86,6 +98,12 @@ class ClientRequests:
 
     def serve(self, identity: bytes, request: m.Open | m.Sync | m.Close | m.Fetch | m.Remove) -> m.Answer | None:
         """The answer, unless it is to come later."""
+        if request.stream in self._unreadable:
+            if not isinstance(request, m.Remove):
+                raise ClusterError(_UNREADABLE.format(request.stream))
+            self._journal.remove(self._unreadable[request.stream])
+            remove_files(self._folder, self._unreadable.pop(request.stream))
+            return m.Agreed()
         match request:
             case m.Open():
                 return self._open(identity, request)
@@ -117,8 +135,10 @@ class ClientRequests:
             Run(job.signature, job.settings)  # A job that cannot be run must not reach the journal.
             if not self.tables.admit(job, request.tables):
                 return m.Lacking()
-            tables, totals = self.tables.of(job), Totals(RunTotals(), Wire())
-            entry = self._journal.create(request.stream, job, tables, request.temporary, request.writer, totals)
+            tables = self.tables.of(job)
+            entry = self._journal.create(
+                request.stream, job, tables, request.temporary, request.writer, request.release
+            )
             stream = self._add(entry)
             stream.checkpoints.remove()  # Of a stream with this number in a journal that has been deleted.
             notice = stream.reopen(request.min_workers)
@@ -126,16 +146,17 @@ class ClientRequests:
                 self._remove(stream)
                 raise shortage
         else:
-            left_open = ["seed"] * request.any_seed + ["islands"] * request.any_islands
-            own = {name: getattr(stream.job.settings, name) for name in left_open}
-            job = msgspec.structs.replace(job, settings=msgspec.structs.replace(job.settings, **own))
-            if differences := stream.job.differences(job):
+            left_open, entry = {*request.left_open, *["seed"] * request.any_seed}, stream.entry
+            if differences := stream.job.checked().differences(job, left_open, entry.traced_by == request.release):
                 raise InputError(
                     f"stream {request.stream!r} exists with other settings ({'; '.join(differences)}); "
                     "use those, or another name"
                 )
             self._journal.set_writer(stream.entry.id, request.writer)
             stream.writer, notice = request.writer, stream.reopen(request.min_workers)
+            if entry.written_by != __version__:
+                notice = "; ".join(filter(None, [_UPGRADED.format(entry.name, entry.written_by, __version__), notice]))
+                stream.entry = entry._replace(written_by=__version__)
         self._clients[request.stream] = _Client(identity, time.monotonic())
         stream.proceed()
         clock, workers = stream.rows.clock, max(len(self._workers), request.min_workers)

@@ -225,6 +225,8 @@ class Stream:
     def _advance(self, deployment: Deployment, run: Run, overlap: bool) -> Resumable[None]:
         """An order has rows to replay or new ones, never both."""
         rows, first, started = self.rows, run.totals.steps, time.perf_counter()
+        if first == rows.done:
+            run.totals.continue_from(rows.totals.run)
         step_table = rows.step_table(first)[: rows.done - first if first < rows.done else None]
         step_table = step_table[:1] if not run.runs_ahead or rows.done <= first < self._suspect_until else step_table
         results, self._filtering = np.empty((len(step_table), len(self.columns))), first
@@ -245,6 +247,7 @@ class Stream:
         rows.note(run.totals, results[: run.totals.steps - first])
 
     def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Resumable[Floats]:
+        run.totals.continue_from(self.rows.totals.run)
         if errand.kind == "particles":
             return run.centre.joined((yield from deployment.save()))
         rounds, totals, outcome = run.errand(errand.kind, self.rows.clock.ahead(self.job.signature, errand.rows))

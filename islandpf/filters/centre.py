@@ -34,6 +34,10 @@ class RunTotals(msgspec.Struct):
     def copy(self) -> "RunTotals":
         return msgspec.structs.replace(self, warnings=list(self.warnings))
 
+    def continue_from(self, stored: "RunTotals") -> None:
+        """Take up what was reported of the same rows. A replay gives just that, unless the release has changed."""
+        self.loglik, self.collapses, self.warnings = stored.loglik, stored.collapses, list(stored.warnings)
+
     def count(self, report: Report) -> Floats:
         """Take note of a round, and return its rows."""
         self.rounds += 1

@@ -1,6 +1,6 @@
 """A filter as data: a model and settings."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import msgspec
 
@@ -12,7 +12,7 @@ from islandpf.models.blueprint import Blueprint, TracedDynamics
 from islandpf.models.dynamics import Dynamics, PythonDynamics
 from islandpf.models.loading import Reference
 from islandpf.models.model import Model
-from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature, width_of
+from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature, listing, width_of
 
 
 class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -55,12 +55,23 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def dynamics(self, known: Iterable[type[Model]], tables: Tables) -> Dynamics:
         return TracedDynamics(self.model, tables) if isinstance(self.model, Blueprint) else self.model.resolve(known)
 
-    def differences(self, other: "Job") -> list[str]:
-        """How this job differs from another, in words."""
-        mine, theirs = msgspec.structs.asdict(self.settings), msgspec.structs.asdict(other.settings)
+    def differences(self, other: "Job", left_open: Collection[str], traced_alike: bool) -> list[str]:
+        """How this job differs from another, in words, apart from the settings that the other leaves open.
+
+        Two releases may trace one model differently, so theirs can be told apart only by what is outside the graph.
+        """
+        mine, theirs = (msgspec.structs.asdict(job.settings) for job in (self, other))
+        mine = {name: value for name, value in mine.items() if name not in left_open}
         if self.model != other.model:
-            mine |= {"model": self.title} | {f"parameter {k}": v for k, v in self.parameters.items()}
-            theirs |= {"model": other.title} | {f"parameter {k}": v for k, v in other.parameters.items()}
+            mine, theirs = mine | self._outline(), theirs | other._outline()
         shared = [name for name in mine if name in theirs and mine[name] != theirs[name]]
         found = [f"{name} is {mine[name]}, not {theirs[name]}" for name in shared]
-        return found or ["the model's equations differ"] * (self.model != other.model)
+        in_doubt = traced_alike or self.parameters.keys() != other.parameters.keys()
+        return found or ["the model's equations differ"] * (self.model != other.model and in_doubt)
+
+    def _outline(self) -> dict[str, object]:
+        signature = self.signature
+        variables = {f"the {part}": listing(signature.variables(part)) or "none" for part in PARTS[1:]}
+        variables |= {"the list of control inputs": ", ".join(signature.inputs) or "none"}
+        parameters = {f"parameter {name}": value for name, value in self.parameters.items()}
+        return {"model": self.title, **parameters, **variables}

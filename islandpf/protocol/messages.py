@@ -82,9 +82,11 @@ class Open(Submission, frozen=True):
     stream: Text
     writer: Count
     any_seed: bool = False
-    any_islands: bool = False
+    left_open: tuple[Text, ...] = ()
+    """Settings that the user left out. A stream that exists keeps its own."""
     min_workers: Count = 1
     temporary: bool = False
+    release: Text = FIRST_RELEASE
 
 
 class Opened(Call, frozen=True):

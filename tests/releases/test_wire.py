@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import zmq
 
-from tests.support import exact
+from tests.support import exact, release
 from tests.support.exact import NILE, NILE_FILE, ROOT
 from tests.support.processes import command
 
@@ -97,10 +97,8 @@ def test_a_client_of_wire_version_1_is_answered_as_it_was(cluster):
 
 @pytest.mark.system
 def test_release_0_1_0_submits_to_todays_cluster(cluster, tmp_path):
-    archive = subprocess.run(["git", "-C", ROOT, "archive", "0899d70", "islandpf"], capture_output=True, check=False)
-    if archive.returncode:
+    if not release.unpack(tmp_path):
         pytest.skip("it needs the repository's history")
-    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
 
     def released(*words):
         options = {"cwd": tmp_path, "env": os.environ | {"ISLANDPF_TO": cluster.address}, "text": True}
