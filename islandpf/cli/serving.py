@@ -22,8 +22,13 @@ Stream = Annotated[str, Argument(help="The stream's name.")]
 
 
 def _hold_lifeline() -> None:
+    """On Windows, loading NumPy's libraries looks at standard input, and waits for any read of it that is under way."""
+    lifeline, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+
     def watch() -> None:
-        while os.read(0, 1024):
+        while os.read(lifeline, 1024):
             pass
         os.kill(os.getpid(), signal.SIGTERM)
         threading.Event().wait(10)  # In case a model never returns.

@@ -79,7 +79,7 @@ class Journal:
             if version > FORMAT:
                 raise ClusterError(f"the state in {folder} is from a later release; upgrade islandpf")
             if folder is not None:
-                self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+                self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")
                 self._db.execute("PRAGMA journal_size_limit = 8000000")  # A large table must not leave a large log.
             changes = "".join(_MIGRATIONS[version:]) + f"PRAGMA user_version = {FORMAT};" * (version < FORMAT)
             self._db.executescript(f"BEGIN EXCLUSIVE; {changes} COMMIT;")

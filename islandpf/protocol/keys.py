@@ -4,10 +4,12 @@ import hmac
 import os
 import tempfile
 from pathlib import Path
+from typing import IO
 
 import msgspec
 import zmq
 
+from islandpf import durable
 from islandpf.errors import InputError
 
 FORMAT = 1
@@ -45,17 +47,25 @@ class Key(msgspec.Struct, frozen=True, tag_field="format", tag="islandpf-key"):
         return key
 
     def write(self, path: Path) -> None:
-        """Make a file that only its owner can read. It appears whole, and never in place of another."""
+        """Make a file that only its owner can read, never in place of another. Given hard links, it appears whole."""
         try:
             with tempfile.NamedTemporaryFile(dir=path.parent) as draft:
-                draft.write(msgspec.json.encode(self) + b"\n")
-                draft.flush()
-                os.fsync(draft.fileno())
-                os.link(draft.name, path)
+                self._write_to(draft)
+                try:
+                    os.link(draft.name, path)
+                except OSError:
+                    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                        self._write_to(file)
+            durable.sync_folder(path.parent)
         except FileExistsError:
             raise InputError(f"{path} exists already; remove it first if you mean to replace the key") from None
         except OSError as fault:
             raise InputError(f"cannot write {path} ({fault.strerror}); choose another place") from None
+
+    def _write_to(self, file: IO[bytes]) -> None:
+        file.write(msgspec.json.encode(self) + b"\n")
+        file.flush()
+        durable.sync(file.fileno())
 
     @property
     def public(self) -> bytes:

@@ -77,3 +77,15 @@ def test_a_file_that_is_no_key_is_named(tmp_path, content, message):
     (tmp_path / "key").write_text(content)
     with pytest.raises(ipf.InputError, match=message):
         Key.read(tmp_path / "key")
+
+
+def test_a_key_is_made_where_there_are_no_hard_links(tmp_path, monkeypatch):
+    def refuse(*paths):
+        raise PermissionError(1, "Operation not permitted")
+
+    monkeypatch.setattr("os.link", refuse)
+    (key := Key.generate()).write(tmp_path / "key")
+    assert (Key.read(tmp_path / "key"), (tmp_path / "key").stat().st_mode & 0o777) == (key, 0o600)
+    with pytest.raises(ipf.InputError, match="exists already"):
+        Key.generate().write(tmp_path / "key")
+    assert [path.name for path in tmp_path.iterdir()] == ["key"]
