@@ -136,10 +136,10 @@ def _load(source: str) -> Any:
     """numba caches only functions that live in a file, so the source is written to one."""
     name = "islandpf_model_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     path = jit.cache_folder() / f"{name}.py"
-    if not path.exists() or path.read_text() != source:
+    if not path.exists() or path.read_bytes() != source.encode():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{os.urandom(8).hex()}")
-        draft.write_text(source)
+        draft.write_bytes(source.encode())
         os.utime(draft, (0, 0))  # numba compares this time, and another process may write the same file.
         draft.replace(path)
     spec = importlib.util.spec_from_file_location(name, path)

@@ -65,10 +65,32 @@ def our_cache() -> Iterator[None]:
             numba.config.CACHE_DIR = users_folder
 
 
+@contextlib.contextmanager
+def _without_damage(function: Callable[..., Any]) -> Iterator[None]:
+    """Around a compilation. numba would run whatever it finds, so a file is removed unless its digest has been noted."""
+    pattern = f"*/{Path(function.__code__.co_filename).stem}.{function.__qualname__}-*.nb[ic]"
+
+    def notes() -> Iterator[tuple[Path, Path]]:
+        for path in cache_folder().glob(pattern):
+            with contextlib.suppress(OSError):  # Another process may be replacing it.
+                yield path, cache_folder() / f"{hashlib.sha256(path.read_bytes()).hexdigest()[:32]}.whole"
+
+    for path, note in list(notes()):
+        if not note.exists():
+            with contextlib.suppress(OSError):
+                path.unlink()
+    yield
+    for _, note in list(notes()):
+        with contextlib.suppress(OSError):
+            note.touch()
+
+
 def kernel(function: Function) -> Function:
     """An entry point from Python: cached on disk, and run without the GIL."""
     with our_cache():
-        return cast(Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+        dispatcher = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher.compile = global_compiler_lock(_without_damage(function)(dispatcher.compile))
+    return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
@@ -110,7 +132,7 @@ def hot_kernel(function: Function) -> Function:
 
 def c_function(function: Callable[[int, int, int, int, int], int]) -> Any:
     """Compile, now and interleaved, a function that is to be called by its `address`: see `bits.call_address`."""
-    with _interleaving(), our_cache():
+    with _interleaving(), our_cache(), _without_damage(function):
         return numba.cfunc(numba.int64(*[numba.int64] * 5), cache=True, **OPTIONS)(function)
 
 

@@ -23,3 +23,24 @@ def test_a_narrower_cpu_with_no_cache_gives_the_same_bits(tmp_path):
     assert narrow.stdout.count("\n") == 101
     assert narrow.stdout == islandpf(*command).stdout
     assert jit.is_compiled("sweep.sweep")
+
+
+@pytest.mark.system
+def test_a_damaged_cache_file_is_compiled_again(tmp_path):
+    command = "run", NILE_FILE, "--model", "local-level", "--time", "year", "--particles", 100, "--seed", 1
+    options = {"env": os.environ | {"ISLANDPF_CACHE": str(tmp_path)}}
+    expected = islandpf(*command, **options).stdout
+    damage = {
+        "pooling.pool_rows*.nbi": lambda data: b"",
+        "sweep.keep*.nbc": lambda data: data[: len(data) // 2],
+        "islandpf_model*.nbc": lambda data: data[:500] + bytes(2000) + data[2500:],
+        "random.normal_row*.nbi": lambda data: data[::-1],
+        "islandpf_model*.py": lambda data: b"\xff" + data,
+    }
+    for pattern, spoil in damage.items():
+        assert (paths := list(tmp_path.rglob(pattern)))
+        for path in paths:
+            path.write_bytes(spoil(path.read_bytes()))
+    again, third = islandpf(*command, **options), islandpf(*command, **options)
+    assert again.stdout == third.stdout == expected
+    assert ("compiling" in again.stderr, "compiling" in third.stderr) == (True, False)
