@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import hashlib
+import math
 import os
+import socket
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,17 +14,40 @@ from typing import Any
 import numpy as np
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from islandpf import cgroups
+
+
+def _affinity() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+@functools.cache
+def _quota() -> cgroups.Limit:
+    return cgroups.processors()
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(len(_affinity()), _quota().amount))
 
 
 def memory() -> int:
-    """The bytes that are free for particles, within a container's limit if there is one."""
-    limits = [Path(name).read_text().strip() for name in _CONTAINER_LIMITS if os.access(name, os.R_OK)]
-    return min([int(psutil.virtual_memory().available), *(int(limit) for limit in limits if limit.isdigit())])
+    """The bytes that are free for particles."""
+    return int(min(psutil.virtual_memory().available, cgroups.memory().amount))
+
+
+def pools() -> tuple[str, str]:
+    """Names for what `cores` and `memory` count. Processes with the same name have that to share."""
+    try:
+        host = Path("/proc/sys/kernel/random/boot_id").read_text()  # Containers share it, unlike their names.
+    except OSError:
+        host = f"{socket.gethostname()} {psutil.boot_time():.0f}"
+    quota, room = _quota(), cgroups.memory()
+    names = (
+        f"{host} {quota.group if quota.amount < len(_affinity()) else _affinity()}",
+        f"{host} {room.group * (room.amount < psutil.virtual_memory().available)}",
+    )
+    of_cores, of_memory = (hashlib.sha256(name.encode()).hexdigest()[:16] for name in names)
+    return of_cores, of_memory
 
 
 def in_units(size: float) -> str:

@@ -58,7 +58,7 @@ class Evaluations:
         """With no workers at all, it waits."""
         need = bytes_held(pending.task.job.signature, pending.task.job.settings)
         queued = Counter(other.worker for other in self._pending.values())
-        able = [worker for worker in self._workers if worker.used() + need <= worker.hello.memory]
+        able = [worker for worker in self._workers if worker.used() + need <= worker.memory]
         pending.worker = min(able, key=lambda worker: (queued[worker], -worker.speed), default=None)
         if pending.worker is not None:
             self._tables.supply(pending.worker, pending.task.job)

@@ -24,7 +24,7 @@ def place(
     counts = [0] * len(workers)
     while queue and islands:
         _, i = heapq.heappop(queue)
-        if used[i] + island_bytes <= workers[i].hello.memory:
+        if used[i] + island_bytes <= workers[i].memory:
             islands, counts[i], used[i] = islands - 1, counts[i] + 1, used[i] + island_bytes
             heapq.heappush(queue, ((used[i] + island_bytes) / workers[i].speed, i))
     return None if islands else {worker: count for worker, count in zip(workers, counts, strict=True) if count}

@@ -239,7 +239,7 @@ class ClientRequests:
         held = [stream.deployment.placement for stream in self.streams.values() if stream.deployment]
         workers = tuple(
             m.WorkerStatus(
-                *(w.hello.name, w.hello.address, w.hello.threads, w.hello.memory, w.speed),
+                *(w.hello.name, w.hello.address, w.threads, w.memory, w.speed),
                 islands=sum(placement.get(w, 0) for placement in held),
             )
             for w in self._workers

@@ -172,7 +172,7 @@ class Stream:
             return None
         if self._unfit:
             return next(iter(self._unfit.values())).error()
-        free = sum(max(worker.hello.memory - worker.used(), 0) for worker in self._workers)
+        free = sum(max(worker.memory - worker.used(), 0) for worker in self._workers)
         return ClusterError(
             f"the particles need {machine.in_units(self._bytes)} in islands of {machine.in_units(self._island_bytes)} "
             f"and the workers have {machine.in_units(free)} free; use fewer particles, or more islands and workers"

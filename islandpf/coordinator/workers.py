@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -28,6 +29,9 @@ class RegisteredWorker:
     hello: Hello
     speed: float
     """In threads of an average machine."""
+    threads: int
+    memory: int
+    """Its share of each."""
     heard: float = field(default_factory=time.monotonic)
     reachable: bool = True
     held: dict[int, int] = field(default_factory=dict)
@@ -46,6 +50,7 @@ class WorkerRegistry:
         self.timeout, self._router, self._changed = timeout, router, changed
         self._by_identity: dict[bytes, RegisteredWorker] = {}
         self._by_token: dict[int, RegisteredWorker] = {}
+        self._core_pools, self._memory_pools = (defaultdict[str, set[RegisteredWorker]](set) for _ in range(2))
 
     def __iter__(self) -> Iterator[RegisteredWorker]:
         return iter(self._by_identity.values())
@@ -73,14 +78,15 @@ class WorkerRegistry:
             raise self._refusal(hello, other_release(hello.release, __version__))
         if before := self._by_token.get(hello.token):
             self.remove(before, "its connection broke")  # Messages may have been lost with it.
-        worker = RegisteredWorker(identity, hello, float(hello.threads))
+        worker = RegisteredWorker(identity, hello, float(hello.threads), hello.threads, hello.memory)
         if (
             len(self) < MAX_WORKERS
             and self.send(worker, Welcome(timeout=self.timeout, release=__version__))
             and worker.reachable
         ):
             self._by_identity[identity] = self._by_token[hello.token] = worker
-            log.info("worker %s joined with %d thread(s)", hello.name, hello.threads)
+            self._enter_pools(worker)
+            log.info("worker %s joined with %d thread(s)", hello.name, worker.threads)
             self._changed()
 
     def _refusal(self, hello: Hello, error: ClusterError) -> ClusterError:
@@ -88,12 +94,34 @@ class WorkerRegistry:
         log.warning("worker %s is refused: %s", hello.name, error)
         return error
 
+    def _enter_pools(self, worker: RegisteredWorker) -> None:
+        self._core_pools[worker.hello.core_pool].add(worker)
+        self._memory_pools[worker.hello.memory_pool].add(worker)
+        self._share_out(worker.hello)
+
+    def _leave_pools(self, worker: RegisteredWorker) -> None:
+        self._core_pools[worker.hello.core_pool].remove(worker)
+        self._memory_pools[worker.hello.memory_pool].remove(worker)
+        self._share_out(worker.hello)
+
+    def _share_out(self, hello: Hello) -> None:
+        """Evenly, what a worker has in common with others. Whoever started first saw the most memory free."""
+        if hello.core_pool:
+            for worker in (sharers := self._core_pools[hello.core_pool]):
+                worker.speed = worker.hello.threads / len(sharers)
+                worker.threads = max(int(worker.speed), 1)
+        if hello.memory_pool and (sharers := self._memory_pools[hello.memory_pool]):
+            share = max(worker.hello.memory for worker in sharers) // len(sharers)
+            for worker in sharers:
+                worker.memory = share
+
     def beat(self, token: int) -> None:
         if worker := self._by_token.get(token):
             worker.heard = time.monotonic()
 
     def remove(self, worker: RegisteredWorker, reason: str) -> None:
         del self._by_identity[worker.identity], self._by_token[worker.hello.token]
+        self._leave_pools(worker)
         log.info("worker %s is gone: %s", worker.hello.name, reason)
         self._changed()
 
@@ -101,7 +129,7 @@ class WorkerRegistry:
         """Give up the workers that are silent, not counting the time for which we were too busy to listen."""
         for worker in list(self):
             worker.heard += deaf_for
-            self.send(worker, Ping())
+            self.send(worker, Ping(threads=worker.threads))
             if not worker.reachable:
                 self.remove(worker, "its connection closed")
             elif time.monotonic() - worker.heard > self.timeout:

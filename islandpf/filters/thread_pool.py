@@ -36,6 +36,8 @@ class ThreadPool:
             else None
         )
         self._own = _Own()
+        self.allowed = self.threads
+        """Fewer, while other processes share the cores."""
 
     def scratch(self, particles: int) -> Scratch:
         """The calling thread's working space, for islands of up to this size."""
@@ -46,7 +48,7 @@ class ThreadPool:
 
     def threads_for(self, islands: int, effort: int) -> int:
         """How many threads are worth waking for work that costs as much as moving `effort` particles."""
-        return max(min(self.threads, islands, effort // _WORTH_A_THREAD), 1)
+        return max(min(self.threads, self.allowed, islands, effort // _WORTH_A_THREAD), 1)
 
     def share(self, work: Callable[[int, int], None], sizes: Ints, threads: int) -> None:
         """Call `work(start, stop)` on stretches of islands, each thread taking the next when it is free.

@@ -229,6 +229,9 @@ class Hello(Message, frozen=True):
     threads: Annotated[int, msgspec.Meta(ge=1, le=65536)]
     memory: Count
     release: Text = FIRST_RELEASE
+    core_pool: Text = ""
+    memory_pool: Text = ""
+    """Workers that name the same pool have each counted all of it. Empty where the worker was given its own amount."""
 
 
 class Beat(Message, frozen=True):
@@ -250,6 +253,9 @@ class Welcome(Message, frozen=True):
 
 class Ping(Message, frozen=True):
     """Needs no answer. Sending it shows whether the connection still exists."""
+
+    threads: Count = 0
+    """How many the worker is to use, if it shares its cores."""
 
 
 class Hold(Message, frozen=True):

@@ -53,6 +53,7 @@ class Worker:
         self._thread_pool = ThreadPool(threads)
         warm_up.islands()
         self._peers, address = self._listen(host, port, self._await_coordinator().public)
+        core_pool, memory_pool = machine.pools()
         self._hello = m.Hello(
             token=secrets.randbits(63),
             name=f"{socket.gethostname()[:100]}-{os.getpid()}",
@@ -60,6 +61,8 @@ class Worker:
             threads=self._thread_pool.threads,
             memory=machine.memory() if memory is None else memory,
             release=__version__,
+            core_pool=core_pool * (threads is None),
+            memory_pool=memory_pool * (memory is None),
         )
         self._hosted: dict[int, HostedIslands] = {}
         self._tables: dict[str, Floats] = {}
@@ -177,6 +180,8 @@ class Worker:
             self._patience, self._tables = message.timeout, {}
             for epoch in list(self._hosted):
                 self._evict(epoch)
+        elif isinstance(message, m.Ping):
+            self._thread_pool.allowed = message.threads or self._thread_pool.threads
         elif isinstance(message, m.Hold):
             self._tables = {digest: table for digest, table in self._tables.items() if digest not in message.forget}
             self._tables.update(tables.hold(table.reshape(-1), own=True) for table in message.tables.values())

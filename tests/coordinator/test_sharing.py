@@ -145,3 +145,20 @@ def test_a_simulator_is_spread_over_the_workers_or_says_that_it_is_not(site):
     assert estimate.rows.tobytes() == ipf.run(model, counts[:1], particles=100, seed=1, quiet=True).rows.tobytes()
     alone = ipf.run(model, counts, particles=100, islands=1, cluster=running.cluster, quiet=True)
     assert "1 of the 2 workers will be idle, as the filter has 1 island(s)" in alone.warnings[0]
+
+
+@pytest.mark.system
+def test_workers_on_one_host_share_what_they_were_not_given(site):
+    running = site().up(0)
+
+    def claims():
+        return {int(w.name.rpartition("-")[2]): (w.threads, w.memory) for w in running.joined().status().workers}
+
+    running.workers.append(first := running.start("worker", running.address))
+    cores, memory = claims()[first.pid]
+    running.workers.append(second := running.start("worker", running.address))
+    given = running.start_worker("--memory", 1)
+    shared = max(cores // 2, 1), pytest.approx(memory / 2, rel=0.2)
+    assert claims() == {first.pid: shared, second.pid: shared, given.pid: (1, 10**9)}
+    running.kill(second)
+    assert claims()[first.pid] == (cores, memory)
