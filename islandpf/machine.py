@@ -6,6 +6,7 @@ import hashlib
 import math
 import os
 import socket
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,9 @@ import numpy as np
 import psutil
 
 from islandpf import cgroups
+
+_FILES_WANTED = 16_384
+"""Enough for a worker that trades with 4,096 others: each takes a socket, its mailbox and a connection back."""
 
 
 def _affinity() -> list[int]:
@@ -48,6 +52,22 @@ def pools() -> tuple[str, str]:
     )
     of_cores, of_memory = (hashlib.sha256(name.encode()).hexdigest()[:16] for name in names)
     return of_cores, of_memory
+
+
+def open_files() -> int:
+    """How many files and sockets this process may have open, once it has asked for all that it is allowed."""
+    if sys.platform == "win32":
+        return _FILES_WANTED
+    import resource
+
+    soft, hard = (
+        _FILES_WANTED if n == resource.RLIM_INFINITY else n for n in resource.getrlimit(resource.RLIMIT_NOFILE)
+    )
+    if soft < (wanted := min(hard, _FILES_WANTED)):
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+            return wanted
+    return soft
 
 
 def in_units(size: float) -> str:

@@ -37,6 +37,7 @@ class Cluster:
         self.check: Callable[[], None] = lambda: None
         """Called while a stream waits. It raises if waiting is in vain."""
         self._network = self.cleanup.enter_context(Network(read_key(key)))
+        self._idle: list[Link] = []
         self._close = weakref.finalize(self, self.cleanup.close)
 
     @property
@@ -46,6 +47,21 @@ class Cluster:
     def link(self) -> Link:
         """A line of one's own to the coordinator."""
         return Link(self._network, self._address, self._patience)
+
+    @contextlib.contextmanager
+    def borrowed_link(self, reached: bool) -> Iterator[Link]:
+        """A line for one request. So the sockets grow with the threads that ask at once, and not with the filters."""
+        try:
+            link = self._idle.pop()
+        except IndexError:
+            link = self.link()
+        link.patience, link.reached = self._patience, reached
+        try:
+            yield link
+        except BaseException:  # Its request may still be queued, and must not reach a coordinator later.
+            link.close()
+            raise
+        self._idle.append(link)
 
     def status(self) -> m.Status:
         """The workers and the streams."""

@@ -42,7 +42,7 @@ class Remote:
         """The settings that are `left_open` are the stream's own, if it exists."""
         if stream is not None and not (0 < len(stream) <= 200 and stream.isprintable()):
             raise InputError("a stream's name must be 1 to 200 printable characters")
-        self._cluster, self._link = cluster, cluster.link()
+        self._cluster = cluster
         self._stream, self._writer = stream or f"temporary-{secrets.token_hex(6)}", secrets.randbits(63)
         self._errands, self._notice = itertools.count(), ""
         request = m.Open(
@@ -55,11 +55,8 @@ class Remote:
             min_workers=min_workers,
             temporary=stream is None,
         )
-        try:
-            opened = self._link.ask(request, m.Opened, tables)
-        except BaseException:
-            self._link.close()
-            raise
+        with cluster.borrowed_link(reached=False) as link:
+            opened = link.ask(request, m.Opened, tables)
         self.job, self.columns, self.workers = opened.job, opened.columns, opened.workers
         self.totals = Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
@@ -76,7 +73,8 @@ class Remote:
 
     def _sync(self, **offer: Any) -> m.Progress:
         sync = m.Sync(stream=self._stream, writer=self._writer, first=self._accepted, wanted=self._wanted, **offer)
-        progress = self._link.ask(sync, m.Progress)
+        with self._cluster.borrowed_link(reached=True) as link:
+            progress = link.ask(sync, m.Progress)
         self.totals, self._accepted = progress.totals, progress.accepted
         self._wanted += len(progress.rows)
         if progress.notice:
@@ -86,10 +84,14 @@ class Remote:
         self._notice = progress.notice
         return progress
 
+    def _fetch(self, first: int) -> m.Fetched:
+        with self._cluster.borrowed_link(reached=True) as link:
+            return link.ask(m.Fetch(stream=self._stream, first=first), m.Fetched)
+
     def _recalled(self, step_table: Floats) -> Floats:
         """The results of rows that the stream had already, once they are seen to be the same rows."""
         first = self._wanted
-        while not len((page := self._link.ask(m.Fetch(stream=self._stream, first=first), m.Fetched)).rows):
+        while not len((page := self._fetch(first)).rows):
             failure, self._wanted = self._sync().failure, first
             if failure is not None:
                 raise failure.error()
@@ -130,6 +132,6 @@ class Remote:
     def close(self) -> None:
         """If the coordinator cannot be told, it closes the stream itself after a while."""
         if not self._cluster.closed:
-            self._link.patience = 1.0
-            with contextlib.suppress(Error), contextlib.closing(self._link):
-                self._link.ask(m.Close(stream=self._stream, writer=self._writer), m.Agreed)
+            with contextlib.suppress(Error), self._cluster.borrowed_link(reached=True) as link:
+                link.patience = 1.0
+                link.ask(m.Close(stream=self._stream, writer=self._writer), m.Agreed)

@@ -74,12 +74,14 @@ class Deployment:
         idle = round.stuck | round.answers.keys()
         return len(idle) == len(self._shares) and time.monotonic() - round.began > patience
 
-    def load(self, job: Job, clouds: Sequence[Floats]) -> Resumable[None]:
+    def load(self, job: Job, clouds: Sequence[Floats], redial: bool) -> Resumable[None]:
         shares = tuple(m.Share(s.start, s.stop, worker.hello.address) for worker, s in self._shares.items())
         round = self._begin()
         for own, (worker, share) in enumerate(self._shares.items()):
             held = tuple(clouds[share.start : share.stop])
-            load = m.Load(epoch=self.epoch, round=self._round, job=job, shares=shares, own=own, clouds=held)
+            load = m.Load(
+                epoch=self.epoch, round=self._round, job=job, shares=shares, own=own, redial=redial, clouds=held
+            )
             self._wire.upkeep_bytes += self._workers.send(worker, load)
         yield from self._gather(round)
 

@@ -200,7 +200,7 @@ class Stream:
         rows, checkpoint = self.rows, self.checkpoints.latest(self.rows.done)
         run = Run(self.job.signature, self.job.settings, checkpoint.run if checkpoint else None)
         rows.totals.wire.upkeep_bytes += sum(self._tables.supply(worker, self.job) for worker in deployment.placement)
-        yield from deployment.load(self.job, checkpoint.clouds if checkpoint else ())
+        yield from deployment.load(self.job, checkpoint.clouds if checkpoint else (), redial=self._stalls > 0)
         del checkpoint
         self._unsaved_seconds = 0.0
         while True:

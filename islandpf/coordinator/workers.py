@@ -6,15 +6,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from islandpf import __version__
+from islandpf import __version__, machine
 from islandpf.errors import ClusterError
 from islandpf.protocol.framing import encode, size_of
 from islandpf.protocol.messages import Failure, Hello, Message, Ping, Welcome, other_release
-from islandpf.protocol.network import Socket, send
+from islandpf.protocol.network import TICK, Socket, send
 
 log = logging.getLogger("islandpf")
 
 MAX_WORKERS = 4096
+
+_OTHER_FILES = 200
+"""Left for clients and for the state, beside two connections for each worker."""
+_PINGS_AT_ONCE = 200
 
 DEATHS = 3
 """Of workers on one piece of work, after which that work is taken to be what kills them."""
@@ -48,6 +52,7 @@ class WorkerRegistry:
 
     def __init__(self, router: Socket, timeout: float, changed: Callable[[], None]) -> None:
         self.timeout, self._router, self._changed = timeout, router, changed
+        self._files, self._pinged = machine.open_files(), 0
         self._by_identity: dict[bytes, RegisteredWorker] = {}
         self._by_token: dict[int, RegisteredWorker] = {}
         self._core_pools, self._memory_pools = (defaultdict[str, set[RegisteredWorker]](set) for _ in range(2))
@@ -78,12 +83,13 @@ class WorkerRegistry:
             raise self._refusal(hello, other_release(hello.release, __version__))
         if before := self._by_token.get(hello.token):
             self.remove(before, "its connection broke")  # Messages may have been lost with it.
+        if len(self) >= MAX_WORKERS:
+            raise self._refusal(hello, ClusterError(f"a coordinator takes {MAX_WORKERS:,} workers; start another"))
+        if 2 * (len(self) + 1) > self._files - min(_OTHER_FILES, self._files // 2):
+            trouble = f"the coordinator may open {self._files:,} files, which is enough for {len(self):,} workers"
+            raise self._refusal(hello, ClusterError(f"{trouble}; raise its hard limit with `ulimit -Hn`"))
         worker = RegisteredWorker(identity, hello, float(hello.threads), hello.threads, hello.memory)
-        if (
-            len(self) < MAX_WORKERS
-            and self.send(worker, Welcome(timeout=self.timeout, release=__version__))
-            and worker.reachable
-        ):
+        if self.send(worker, Welcome(timeout=self.timeout, release=__version__)) and worker.reachable:
             self._by_identity[identity] = self._by_token[hello.token] = worker
             self._enter_pools(worker)
             log.info("worker %s joined with %d thread(s)", hello.name, worker.threads)
@@ -127,9 +133,12 @@ class WorkerRegistry:
 
     def review(self, deaf_for: float) -> None:
         """Give up the workers that are silent, not counting the time for which we were too busy to listen."""
-        for worker in list(self):
-            worker.heard += deaf_for
+        workers, self._pinged = list(self), self._pinged + 1
+        turns = max(min(len(workers) // _PINGS_AT_ONCE, int(self.timeout / TICK / 2)), 1)
+        for worker in workers[self._pinged % turns :: turns]:
             self.send(worker, Ping(threads=worker.threads))
+        for worker in workers:
+            worker.heard += deaf_for
             if not worker.reachable:
                 self.remove(worker, "its connection closed")
             elif time.monotonic() - worker.heard > self.timeout:

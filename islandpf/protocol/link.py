@@ -16,7 +16,7 @@ from islandpf.errors import ClusterError
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, encode
 from islandpf.protocol.messages import Answer, Lacking, Refused, Request, Working
-from islandpf.protocol.network import Network, receive, send
+from islandpf.protocol.network import Network, enough_files, receive, send
 
 _Expected = TypeVar("_Expected", bound=Answer)
 
@@ -42,14 +42,16 @@ class Link:
     def __init__(self, network: Network, address: Address, patience: float = defaults.PATIENCE) -> None:
         self.address, self.patience, self._network = address, patience, network
         self._requests = itertools.count(1)
-        self._reached, self._heard, self._notice = False, 0.0, ""
+        self.reached, self._heard, self._notice = False, 0.0, ""
+        """Only a coordinator that has been reached is waited for with patience."""
         self._connect()
 
     def _connect(self) -> None:
         self._socket = self._network.dialler(zmq.DEALER)
         # ZeroMQ reconnects in silence, so its monitor is the only way to learn of a break or a wrong key.
         events = _REJECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
-        self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{secrets.token_hex(8)}")
+        with enough_files():
+            self._monitor = self._socket.get_monitor_socket(events, f"inproc://monitor-{secrets.token_hex(8)}")
         self._socket.connect(str(self.address))
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
@@ -69,17 +71,17 @@ class Link:
             answer = self._await(number)
             if answer is not None:
                 break
-            rejected = not self._shaken and not self._reached
+            rejected = not self._shaken and not self.reached
             self.close()
             self._connect()
             if time.monotonic() >= self._deadline:
                 raise self._unreachable()
             if rejected and attempt >= _REJECTIONS:
                 raise self._rejection()
-            if attempt == 1 and self._reached and self.patience > 1:
+            if attempt == 1 and self.reached and self.patience > 1:
                 log.warning("lost the coordinator at %s; trying again for %.0f s", self.address, self.patience)
             time.sleep(0.1)
-        self._reached = True
+        self.reached = True
         if isinstance(answer, Lacking) and tables:
             return self.ask(msgspec.structs.replace(request, tables=dict(tables)), expected)
         if isinstance(answer, Refused):
@@ -90,7 +92,7 @@ class Link:
 
     @property
     def _deadline(self) -> float:
-        return self._heard + (self.patience if self._reached else FIRST_CONTACT)
+        return self._heard + (self.patience if self.reached else FIRST_CONTACT)
 
     def _await(self, number: int) -> Answer | None:
         """The answer, or None once the connection has broken or been silent too long."""
@@ -103,7 +105,7 @@ class Link:
                 if isinstance(answer, Working):
                     if answer.notice not in ("", self._notice):
                         log.warning("%s", answer.notice)
-                    self._heard, self._reached, self._notice = time.monotonic(), True, answer.notice
+                    self._heard, self.reached, self._notice = time.monotonic(), True, answer.notice
                     silent = self._heard + silence
                 elif answer.request in (number, 0):  # A request that could not be read is refused as number 0.
                     return answer
@@ -114,7 +116,7 @@ class Link:
         return None
 
     def _unreachable(self) -> Unreachable:
-        if self._reached:
+        if self.reached:
             return Unreachable(
                 f"the coordinator at {self.address} has not answered for {self.patience:.0f} s; start it again "
                 "with the same --state, then go on with the same --stream and --resume"

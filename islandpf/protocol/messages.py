@@ -290,6 +290,8 @@ class Load(Task, frozen=True):
     job: Job
     shares: tuple[Share, ...]
     own: Count
+    redial: bool = False
+    """Particles have failed to arrive, so connect to the others anew."""
     clouds: tuple[Floats, ...] = ()
 
 

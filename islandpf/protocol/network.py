@@ -1,6 +1,8 @@
 """The only place where sockets are made, so that none can miss the key or the limits."""
 
-from collections.abc import Sequence
+import contextlib
+import errno
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import zmq
@@ -18,6 +20,7 @@ TICK = 0.2
 _OPTIONS = {
     zmq.RCVTIMEO: int(1000 * TICK),
     zmq.LINGER: 0,
+    zmq.BACKLOG: 4096,  # After a restart, all the workers come at once.
     zmq.MAXMSGSIZE: MAX_FRAME + 1024,  # Encryption adds a little.
     # After a partition TCP would back off for minutes. These have it give up and connect anew instead.
     zmq.TCP_MAXRT: 20_000,
@@ -27,7 +30,20 @@ _OPTIONS = {
     zmq.TCP_KEEPALIVE_INTVL: 5,
     zmq.HANDSHAKE_IVL: 10_000,
 }
+_MOST_SOCKETS = 8192
 _MORE, _NOW = int(zmq.SNDMORE | zmq.NOBLOCK), int(zmq.NOBLOCK)
+
+
+@contextlib.contextmanager
+def enough_files() -> Iterator[None]:
+    try:
+        yield
+    except zmq.ZMQError as fault:
+        if fault.errno not in (errno.EMFILE, errno.ENFILE):
+            raise
+        raise ClusterError(
+            "this process may open no more sockets; raise its limit on open files with `ulimit -n`"
+        ) from None
 
 
 class Network:
@@ -36,6 +52,7 @@ class Network:
     def __init__(self, key: Key | None, insecure: bool = False) -> None:
         self.key, self._insecure = key, insecure
         self._context: zmq.Context[Socket] = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, _MOST_SOCKETS)
         self._doorkeeper: object = None
 
     @property
@@ -78,7 +95,8 @@ class Network:
         return socket
 
     def _socket(self, kind: int) -> Socket:
-        socket = self._context.socket(kind)
+        with enough_files():
+            socket = self._context.socket(kind)
         for option, value in _OPTIONS.items():
             socket.setsockopt(option, value)
         return socket

@@ -4,8 +4,6 @@ import bisect
 import time
 from collections import defaultdict
 
-import zmq
-
 from islandpf.arrays import Floats
 from islandpf.filters.ahead import RUN_AHEAD
 from islandpf.filters.orders import EVERYWHERE, Order
@@ -16,7 +14,7 @@ from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import encode, size_of
 from islandpf.protocol.messages import Delivery, Done, Load, Waiting, Work
-from islandpf.protocol.network import Network, Socket, send
+from islandpf.worker.peers import Peers
 
 _TIMED = 1e-3  # A shorter round says more about Python than about the machine.
 
@@ -25,7 +23,7 @@ class HostedIslands:
     """A round has two parts: `begin` sends particles away, and `finish` obeys once the others' are in."""
 
     def __init__(
-        self, load: Load, dynamics: Dynamics, thread_pool: ThreadPool, network: Network, coordinator: Address
+        self, load: Load, dynamics: Dynamics, thread_pool: ThreadPool, peers: Peers, coordinator: Address
     ) -> None:
         job, own = load.job.checked(), load.shares[load.own]
         numbers = range(job.settings.islands)[own.start : own.stop]
@@ -33,14 +31,15 @@ class HostedIslands:
         self.islands.prepare()
         if load.clouds:
             self.islands.load(load.clouds)
-        self._epoch, self._own, self._network = load.epoch, load.own, network
+        self._epoch, self._own, self._peers = load.epoch, load.own, peers
         self._starts = [share.start for share in load.shares]
         # A worker that gives a loopback address is on the coordinator's machine, which may not be ours.
-        self._addresses = [
+        self.addresses = [
             address._replace(host=coordinator.host) if address.is_loopback and not coordinator.is_loopback else address
             for address in (Address.parse(share.address) for share in load.shares)
         ]
-        self._peers: dict[int, Socket] = {}
+        if load.redial:
+            peers.hang_up(self.addresses)
         self._arrived: defaultdict[int, dict[tuple[int, int], Floats]] = defaultdict(dict)
         self._work: Work | None = None
         self._awaited: set[tuple[int, int]] = set()
@@ -72,9 +71,7 @@ class HostedIslands:
         for host, names in wanted.items():
             listed = tuple((*name, parcels[name]) for name in sorted(names))
             frames = encode(Delivery(epoch=self._epoch, round=round, parcels=listed))
-            if host not in self._peers:
-                self._peers[host] = self._network.dial(zmq.PUSH, self._addresses[host])
-            send(self._peers[host], frames)  # If it is lost, the receiver says so and the round is replayed.
+            self._peers.send(self.addresses[host], frames)
             self._sent = self._sent[0] + size_of(frames), self._sent[1] + 1
 
     def _host(self, island: int) -> int:
@@ -116,10 +113,8 @@ class HostedIslands:
             return None
         self._since = time.monotonic()
         missing = self._awaited - self._arrived[self._work.round].keys()
-        senders = sorted({str(self._addresses[self._host(source)]) for source, _ in missing})
+        senders = sorted({str(self.addresses[self._host(source)]) for source, _ in missing})
         return Waiting(epoch=self._epoch, round=self._work.round, senders=tuple(senders))
 
     def close(self) -> None:
         self.islands.close()
-        for socket in self._peers.values():
-            socket.close()

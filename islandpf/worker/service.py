@@ -26,6 +26,7 @@ from islandpf.protocol.framing import Decoder, Malformed, OtherVersion, encode
 from islandpf.protocol.link import Link, Unreachable
 from islandpf.protocol.network import TICK, Network, Socket, receive, send
 from islandpf.worker.hosted_islands import HostedIslands
+from islandpf.worker.peers import Peers
 
 log = logging.getLogger("islandpf")
 
@@ -51,8 +52,9 @@ class Worker:
     ) -> None:
         self._network, self._coordinator, self._models = network, coordinator, models
         self._thread_pool = ThreadPool(threads)
+        machine.open_files()
         warm_up.islands()
-        self._peers, address = self._listen(host, port, self._await_coordinator().public)
+        self._inbox, address = self._listen(host, port, self._await_coordinator().public)
         core_pool, memory_pool = machine.pools()
         self._hello = m.Hello(
             token=secrets.randbits(63),
@@ -64,9 +66,10 @@ class Worker:
             core_pool=core_pool * (threads is None),
             memory_pool=memory_pool * (memory is None),
         )
+        self._peers = Peers(network)
         self._hosted: dict[int, HostedIslands] = {}
         self._tables: dict[str, Floats] = {}
-        self._patience, self._heard = 10.0, 0.0
+        self._patience, self._heard, self._joined = 10.0, 0.0, False
 
     def _await_coordinator(self) -> m.Status:
         with contextlib.closing(Link(self._network, self._coordinator)) as link:
@@ -113,33 +116,38 @@ class Worker:
         """Returns if the coordinator has long been silent: after a failed handshake, ZeroMQ does not try again."""
         poller, next_tick, self._heard = zmq.Poller(), 0.0, time.monotonic()
         poller.register(self._line, zmq.POLLIN)
-        poller.register(self._peers, zmq.POLLIN)
+        poller.register(self._inbox, zmq.POLLIN)
         while True:
             if time.monotonic() >= next_tick:
                 if time.monotonic() - self._heard > 3 * self._patience and not self._line.poll(0):
                     return
                 self._tick()
-                next_tick = time.monotonic() + TICK
+                next_tick = time.monotonic() + self._pulse
             if not any(hosted.waiting for hosted in self._hosted.values()):
                 self._read(self._line, wait=True)
                 continue
             for ready, _ in poller.poll(int(1000 * TICK)):
                 self._read(ready)
 
+    @property
+    def _pulse(self) -> float:
+        """Seconds between signs of life. The coordinator reads those of thousands."""
+        return min(max(self._patience / 10, TICK), 1.0) if self._joined else TICK
+
     def _beat(self, line: Socket, stop: threading.Event) -> None:
         with line:
             line.immediate = True  # Old beats must not pile up while there is no connection.
             line.connect(str(self._coordinator))
-            while not stop.wait(TICK):
+            while not stop.wait(self._pulse):
                 send(line, encode(m.Beat(token=self._hello.token)))
 
     def _tick(self) -> None:
         """Hello is repeated, so that a coordinator that restarted or gave us up takes us in again."""
         self._tell(self._hello)
         for _ in range(_DRAIN):
-            if not self._peers.poll(0):
+            if not self._inbox.poll(0):
                 break
-            self._read(self._peers)
+            self._read(self._inbox)
         for hosted in self._hosted.values():
             if complaint := hosted.overdue(self._patience):
                 self._tell(complaint)
@@ -153,7 +161,7 @@ class Worker:
         if ready is self._line:
             self._heard = time.monotonic()
         try:
-            message = (_from_peer if ready is self._peers else _from_coordinator)(frames)
+            message = (_from_peer if ready is self._inbox else _from_coordinator)(frames)
         except Malformed as fault:
             if ready is self._line and isinstance(fault, OtherVersion):
                 raise
@@ -177,7 +185,7 @@ class Worker:
             if message.release != __version__:  # The first release lets any worker in.
                 raise m.other_release(__version__, message.release)
             log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
-            self._patience, self._tables = message.timeout, {}
+            self._patience, self._tables, self._joined = message.timeout, {}, True
             for epoch in list(self._hosted):
                 self._evict(epoch)
         elif isinstance(message, m.Ping):
@@ -192,9 +200,7 @@ class Worker:
         hosted, done = self._hosted.get(task.epoch), None
         if isinstance(task, m.Load):
             dynamics = task.job.checked().dynamics(self._models, self._tables)
-            self._hosted[task.epoch] = HostedIslands(
-                task, dynamics, self._thread_pool, self._network, self._coordinator
-            )
+            self._hosted[task.epoch] = HostedIslands(task, dynamics, self._thread_pool, self._peers, self._coordinator)
             done = m.Done(epoch=task.epoch, round=task.round)
         elif isinstance(task, m.Solo):
             job = task.job.checked()
@@ -217,3 +223,4 @@ class Worker:
     def _evict(self, epoch: int) -> None:
         if hosted := self._hosted.pop(epoch, None):
             hosted.close()
+            self._peers.keep_only({address for other in self._hosted.values() for address in other.addresses})
