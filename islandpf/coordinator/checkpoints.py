@@ -1,108 +1,115 @@
 """Snapshots of a stream between two steps. They only shorten a replay: the journal is the record.
 
-A file is `IPFCKPT`, a version byte, a SHA-256 of the rest, and the frames of a `Checkpoint`, each after its
-length in 8 bytes. It is named by the stream's number, never by its name.
+A file is named by the stream's number, never by its name.
 """
 
-import hashlib
+import contextlib
+import io
 import logging
-import os
-from collections.abc import Iterator, Sequence
+import tempfile
+import threading
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
-import msgspec
-
+from islandpf import durable
 from islandpf.arrays import Floats
-from islandpf.filters.loop import RunState
+from islandpf.coordinator.checkpoint_file import Checkpoint, Damaged, Draft
 from islandpf.filters.registry import METHODS
-from islandpf.protocol.framing import Decoder, Frame, Malformed, encode
 from islandpf.protocol.job import Job
 
 log = logging.getLogger("islandpf")
 
-FORMAT = 3
-"""Version 1 differs in the islands of some methods, which their `upgraded` brings up to date. Before version 3, all
-the islands' weights were on one scale."""
-_MAGIC = b"IPFCKPT"
 _KEPT = 2
-
-
-class Checkpoint(msgspec.Struct, frozen=True):
-    run: RunState = msgspec.field(name="bookmark")
-    clouds: Sequence[Floats]
-
-
-_decode: Decoder[Checkpoint] = Decoder(Checkpoint)
+_IN_MEMORY = 1 << 18
+"""Bytes, up to which a checkpoint without a folder needs no temporary file."""
 
 
 class Checkpoints:
-    """One stream's: in a folder if there is one, else the latest alone in memory."""
+    """One stream's: in a folder if there is one, else the latest alone in a temporary file."""
 
     def __init__(self, folder: Path | None, stream: int, job: Job) -> None:
-        self._job, self._folder, self._stem = job, folder, f"checkpoint-{stream}"
-        self._frames: list[Frame] = []
+        self._job, self._folder, self._stream = job, folder, stream
+        self._temporary: IO[bytes] | None = None
+        self._in_use: Path | None = None
+        self._rejected: set[Path] = set()
 
     def _files(self) -> list[Path]:
         """The newest first."""
-        return sorted(self._folder.glob(f"{self._stem}-*.ipf"), reverse=True) if self._folder else []
+        found = self._folder.glob(f"checkpoint-{self._stream}-*.ipf") if self._folder else ()
+        return sorted(set(found) - self._rejected, reverse=True)
 
-    def save(self, checkpoint: Checkpoint) -> None:
-        """Raises OSError if the disk will not have it, and leaves the earlier ones whole."""
-        frames = encode(checkpoint)
+    @contextlib.contextmanager
+    def drafting(self, steps: int, size: int) -> Iterator[Draft]:
+        """Of about so many bytes. It raises OSError if the disk will not have it, and leaves the earlier ones whole."""
         if self._folder is None:
-            self._frames = [bytes(frame) for frame in frames]
+            with contextlib.ExitStack() as unless_done:
+                file = unless_done.enter_context(io.BytesIO() if size < _IN_MEMORY else tempfile.TemporaryFile())
+                yield Draft(file)
+                unless_done.pop_all()
+            self._replace_temporary(file)
             return
-        parts = [part for frame in frames for part in (len(frame).to_bytes(8, "little"), frame)]
-        digest = hashlib.sha256()
-        for part in parts:
-            digest.update(part)
-        draft = self._folder / f"{self._stem}.draft"
+        draft, path = (self._folder / f"checkpoint-{self._stream}{end}" for end in (".draft", f"-{steps:012d}.ipf"))
         try:
             with draft.open("wb") as file:
-                file.writelines([_MAGIC, bytes([FORMAT]), digest.digest(), *parts])
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._folder / f"{self._stem}-{checkpoint.run.totals.steps:012d}.ipf")
+                yield Draft(file)
+            draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
-        for old in self._files()[_KEPT:]:
-            old.unlink()
+        self._rejected.discard(path)
+        outdated = [*self._files()[_KEPT:], *self._rejected]
+        threading.Thread(target=_commit, args=(path, outdated)).start()
 
-    def latest(self, steps: int) -> Checkpoint | None:
-        """The newest that is whole and no further on than the results, which an old copy of the journal may be."""
-        if self._frames:
-            return _decode(self._frames)
+    def _replace_temporary(self, file: IO[bytes] | None) -> None:
+        if self._temporary is not None:
+            self._temporary.close()
+        self._temporary = file
+
+    @contextlib.contextmanager
+    def latest(self, steps: int) -> Iterator[Checkpoint | None]:
+        """The newest that seems whole and is no further on than the results, as an old copy of the journal may be."""
+        if self._temporary is not None:
+            yield Checkpoint(self._temporary, self._upgraded)
+            return
         for path in self._files():
-            try:
-                checkpoint = self._read(memoryview(path.read_bytes()))
-                if checkpoint.run.totals.steps <= steps:
-                    return checkpoint
-                path.unlink()
-            except (OSError, Malformed) as fault:
-                log.warning("%s cannot be used (%s); replaying from further back", path.name, fault)
-        return None
+            self._in_use = path
+            with contextlib.ExitStack() as stack:
+                try:
+                    checkpoint = Checkpoint(stack.enter_context(path.open("rb")), self._upgraded)
+                except (OSError, Damaged) as fault:
+                    self.reject(fault)
+                    continue
+                if checkpoint.contents.run.totals.steps <= steps:
+                    yield checkpoint
+                    return
+            path.unlink(missing_ok=True)
+        yield None
 
-    def _read(self, data: memoryview) -> Checkpoint:
-        magic, version, digest, rest = data[:7], int.from_bytes(data[7:8]), data[8:40], data[40:]
-        if magic != _MAGIC or not 1 <= version <= FORMAT or hashlib.sha256(rest).digest() != digest:
-            raise Malformed("it is torn, or from a later release")
-        stored, islands = _decode(list(_frames_in(rest))), METHODS[self._job.settings.method].islands
-        return Checkpoint(
-            stored.run, [islands.upgraded(cloud, self._job.signature, version) for cloud in stored.clouds]
-        )
+    def _upgraded(self, cloud: Floats, version: int) -> Floats:
+        return METHODS[self._job.settings.method].islands.upgraded(cloud, self._job.signature, version)
+
+    def reject(self, fault: Exception) -> None:
+        """Pass over the one that `latest` gave from now on."""
+        name = self._in_use.name if self._in_use else "a temporary checkpoint"
+        log.warning("%s cannot be used (%s); replaying from further back", name, fault)
+        self._rejected.update(filter(None, [self._in_use]))
+        self._replace_temporary(None)
 
     def remove(self) -> None:
-        for path in self._files():
-            path.unlink()
+        self._replace_temporary(None)
+        remove_files(self._folder, self._stream)
+
+
+def _commit(path: Path, outdated: list[Path]) -> None:
+    """In a thread of its own, as a large file takes seconds to reach the disk. Only then may earlier ones go."""
+    with contextlib.suppress(OSError):
+        with path.open("r+b") as file:
+            durable.sync(file.fileno())
+        durable.sync_folder(path.parent)
+        for old in outdated:
+            old.unlink(missing_ok=True)
 
 
 def remove_files(folder: Path | None, stream: int) -> None:
     for path in folder.glob(f"checkpoint-{stream}[-.]*") if folder else ():
         path.unlink(missing_ok=True)
-
-
-def _frames_in(rest: memoryview) -> Iterator[Frame]:
-    while rest:
-        end = 8 + int.from_bytes(rest[:8], "little")
-        yield rest[8:end]
-        rest = rest[end:]

@@ -4,7 +4,7 @@ import itertools
 import secrets
 import time
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
@@ -20,7 +20,6 @@ from islandpf.filters.loop import Run
 from islandpf.filters.orders import EVERYWHERE, Order, Report, Rounds, Route
 from islandpf.filters.pace import Pace
 from islandpf.protocol import messages as m
-from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Wire
 
 _Result = TypeVar("_Result")
@@ -29,10 +28,11 @@ Resumable: TypeAlias = Generator[None, None, _Result]
 
 
 @dataclass
-class _Round:
+class OpenRound:
     """One that has been sent to the workers, who answer them in turn."""
 
     number: int
+    workers: Collection[RegisteredWorker]
     order: Order | None
     began: float = field(default_factory=time.monotonic)
     answers: dict[RegisteredWorker, tuple[m.Done, int]] = field(default_factory=dict)
@@ -45,53 +45,39 @@ class Deployment:
         self.speeds: dict[RegisteredWorker, deque[float]] = {worker: deque(maxlen=32) for worker in placement}
         self._workers, self._wire = workers, wire
         bounds = itertools.pairwise(itertools.accumulate(placement.values(), initial=0))
-        self._shares = {worker: range(*bound) for worker, bound in zip(placement, bounds, strict=True)}
-        self._hosts = [worker for worker, share in self._shares.items() for _ in share]
+        self.shares = {worker: range(*bound) for worker, bound in zip(placement, bounds, strict=True)}
+        self._hosts = [worker for worker, share in self.shares.items() for _ in share]
         self._pace, self._seconds = Pace(max(placement.values()) * island_bytes, overhead=0.0), 0.0
-        self._round = 0
-        self._open: dict[int, _Round] = {}
+        self._round, self.loading = 0, True
+        self._open: dict[int, OpenRound] = {}
         for worker, count in placement.items():
             worker.held[self.epoch] = count * island_bytes
 
-    @property
-    def loading(self) -> bool:
-        return self._round <= 1
-
     def concerns(self, worker: RegisteredWorker, task: m.Task) -> bool:
         """Whether a message is about a round that is under way."""
-        return task.round in self._open and worker in self._shares
+        return task.round in self._open and worker in self._open[task.round].workers
 
     def answer(self, worker: RegisteredWorker, done: m.Done, size: int) -> bool:
         """Take a worker's answer, and say whether it was the last of its round."""
-        answers = self._open[done.round].answers
-        answers[worker] = done, size
-        return len(answers) == len(self._shares)
+        round = self._open[done.round]
+        round.answers[worker] = done, size
+        self._wire.upkeep_bytes += size * (round.order is None)
+        return len(round.answers) == len(round.workers)
 
     def is_stuck(self, worker: RegisteredWorker, complaint: m.Waiting, patience: float) -> bool:
         """Take a complaint of missing particles. They are lost only if no worker is still busy."""
         round = self._open[complaint.round]
         round.stuck.add(worker)
         idle = round.stuck | round.answers.keys()
-        return len(idle) == len(self._shares) and time.monotonic() - round.began > patience
+        return len(idle) == len(self.shares) and time.monotonic() - round.began > patience
 
-    def load(self, job: Job, clouds: Sequence[Floats], redial: bool) -> Resumable[None]:
-        shares = tuple(m.Share(s.start, s.stop, worker.hello.address) for worker, s in self._shares.items())
-        round = self._begin()
-        for own, (worker, share) in enumerate(self._shares.items()):
-            held = tuple(clouds[share.start : share.stop])
-            load = m.Load(
-                epoch=self.epoch, round=self._round, job=job, shares=shares, own=own, redial=redial, clouds=held
-            )
-            self._wire.upkeep_bytes += self._workers.send(worker, load)
-        yield from self._gather(round)
-
-    def save(self) -> Resumable[list[Floats]]:
-        round = self._begin()
-        for worker in self._shares:
-            self._workers.send(worker, m.Save(epoch=self.epoch, round=self._round))
-        answers = yield from self._gather(round)
-        self._wire.upkeep_bytes += sum(size for _, size in answers)
-        return [cloud for done, _ in answers for cloud in done.clouds]
+    def upkeep(self, tasks: Mapping[RegisteredWorker, m.Task]) -> OpenRound:
+        """Send each of some workers a task that is no order. Its epoch and its round are filled in here."""
+        round = self._begin(list(tasks), None)
+        for worker, task in tasks.items():
+            task = msgspec.structs.replace(task, epoch=self.epoch, round=round.number)
+            self._wire.upkeep_bytes += self._workers.send(worker, task)
+        return round
 
     def advance(self, run: Run, step_table: Floats, rows: Floats, overlap: bool) -> Resumable[None]:
         """As `Run.advance`."""
@@ -109,28 +95,28 @@ class Deployment:
             except StopIteration:
                 return
 
-    def _post(self, order: Order) -> _Round:
+    def _post(self, order: Order) -> OpenRound:
         """Send an order, unless that has been done."""
         for round in self._open.values():
             if round.order is order:
                 return round
-        round, routes = self._begin(order), self._sorted(order.routes)
-        for worker, share in self._shares.items():
+        round, routes = self._begin(self.shares, order), self._sorted(order.routes)
+        for worker, share in self.shares.items():
             each = order.per_island[share.start : share.stop]
             own = msgspec.structs.replace(order, per_island=each, routes=tuple(routes.get(worker, ())))
             self._wire.bytes += self._workers.send(worker, m.Work(epoch=self.epoch, round=round.number, order=own))
-        self._wire.messages += len(self._shares)
+        self._wire.messages += len(self.shares)
         return round
 
     def _work(self, order: Order) -> Resumable[Report]:
         wire, alone, round = self._wire, not self._open, self._post(order)
-        answers = yield from self._gather(round)
+        answers = yield from self.gather(round)
         seconds = max(done.seconds for done, _ in answers)
         self._seconds += seconds
         if alone:
             self._pace.overhead = max(time.monotonic() - round.began - seconds, 0.0)
         rows, interactions, moved = [], 0, 0
-        for (worker, share), (done, size) in zip(self._shares.items(), answers, strict=True):
+        for (worker, share), (done, size) in zip(self.shares.items(), answers, strict=True):
             if done.report is None or done.report.rows.ndim != 2 or len(done.report.rows) != len(share):
                 raise ClusterError(f"worker {worker.hello.name} sent a malformed report; match the releases")
             rows.append(done.report.rows)
@@ -148,23 +134,23 @@ class Deployment:
         sorted_routes: dict[RegisteredWorker, list[Route]] = {}
         for route in routes:
             ends = {self._hosts[route.source], self._hosts[route.target]}
-            for worker in self._shares if route.target == EVERYWHERE else ends:
+            for worker in self.shares if route.target == EVERYWHERE else ends:
                 sorted_routes.setdefault(worker, []).append(route)
         return sorted_routes
 
-    def _begin(self, order: Order | None = None) -> _Round:
+    def _begin(self, workers: Collection[RegisteredWorker], order: Order | None) -> OpenRound:
         self._round += 1
-        self._open[self._round] = _Round(self._round, order)
+        self._open[self._round] = OpenRound(self._round, workers, order)
         return self._open[self._round]
 
-    def _gather(self, round: _Round) -> Resumable[list[tuple[m.Done, int]]]:
-        """Any round before this one was sent in vain."""
-        while len(round.answers) < len(self._shares):
+    def gather(self, round: OpenRound) -> Resumable[list[tuple[m.Done, int]]]:
+        """The answers, with their sizes. Any round before this one that is still open was sent in vain."""
+        while len(round.answers) < len(round.workers):
             yield
         self._open = {number: later for number, later in self._open.items() if number > round.number}
-        return [round.answers[worker] for worker in self._shares]
+        return [round.answers[worker] for worker in round.workers]
 
     def end(self) -> None:
-        for worker in self._shares:
+        for worker in self.shares:
             del worker.held[self.epoch]
             self._workers.send(worker, m.Drop(epoch=self.epoch))

@@ -13,8 +13,9 @@ import numpy as np
 
 from islandpf import machine
 from islandpf.arrays import Floats
-from islandpf.coordinator import placement
-from islandpf.coordinator.checkpoints import Checkpoint, Checkpoints
+from islandpf.coordinator import placement, transfer
+from islandpf.coordinator.checkpoint_file import Damaged
+from islandpf.coordinator.checkpoints import Checkpoints
 from islandpf.coordinator.deployment import Deployment, Resumable
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream_rows import StreamRows
@@ -22,7 +23,7 @@ from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError, Error, at_row
 from islandpf.filters.loop import Run
-from islandpf.filters.registry import bytes_held
+from islandpf.filters.registry import METHODS, bytes_held
 from islandpf.protocol import messages as m
 
 log = logging.getLogger("islandpf")
@@ -54,8 +55,9 @@ class Stream:
         """Of workers with no progress between; where the rows in hand end; and where those that go one by one do."""
         self._bytes = bytes_held(self.job.signature, self.job.settings)
         self._island_bytes = -(-self._bytes // self.job.settings.islands)
-        # A checkpoint passes through this process, in up to three copies.
-        self._saves = 3 * self._bytes < machine.memory()
+        self._cloud_rows = 1 + METHODS[self.job.settings.method].islands.rows_carried(
+            self.job.signature, self.job.settings
+        )
         self._save_seconds, self._unsaved_seconds = self._bytes / _GUESSED_BYTES_A_SECOND, 0.0
         self._review_at, self._stalls = 0.0, 0
         self._filtering: int | None = None
@@ -67,7 +69,7 @@ class Stream:
 
     def reopen(self, min_workers: int) -> str:
         """Clear a failure, and return what the client should know."""
-        notice = "" if self._saves else "too large to checkpoint here, so a lost worker means a replay from row 1"
+        notice = ""
         if self.failure is not None and self.failure.kind == "model" and self._filtering is not None:
             first, count = self.rows.done + 1, self.rows.set_aside_rest()
             notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
@@ -79,7 +81,7 @@ class Stream:
 
     def request(self, errand: m.Errand | None) -> None:
         """Take the errand of the latest Sync, or forget the last one's."""
-        if errand is not None and errand.kind == "particles" and not self._saves:
+        if errand is not None and errand.kind == "particles" and 3 * self._bytes > machine.memory():
             raise ClusterError("the particles are too many to pass through the coordinator; ask for quantiles instead")
         if errand is None or self._errand is None or errand.number != self._errand.number:
             self._errand, self.outcome = errand, None
@@ -196,11 +198,16 @@ class Stream:
         return True
 
     def _run(self, deployment: Deployment) -> Resumable[None]:
-        """Ends when the islands have been saved, to be parked or placed anew."""
-        rows, checkpoint = self.rows, self.checkpoints.latest(self.rows.done)
-        run = Run(self.job.signature, self.job.settings, checkpoint.run if checkpoint else None)
+        """Ends when the islands have been saved, to be parked or placed anew; or if their checkpoint proves damaged."""
+        rows = self.rows
         rows.totals.wire.upkeep_bytes += sum(self._tables.supply(worker, self.job) for worker in deployment.placement)
-        yield from deployment.load(self.job, checkpoint.clouds if checkpoint else (), redial=self._stalls > 0)
+        try:
+            with self.checkpoints.latest(rows.done) as checkpoint:
+                run = Run(self.job.signature, self.job.settings, checkpoint.contents.run if checkpoint else None)
+                yield from transfer.load(deployment, self.job, checkpoint, redial=self._stalls > 0)
+        except Damaged as fault:
+            self.checkpoints.reject(fault)
+            return
         del checkpoint
         self._unsaved_seconds = 0.0
         while True:
@@ -249,14 +256,21 @@ class Stream:
     def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Resumable[Floats]:
         run.totals.continue_from(self.rows.totals.run)
         if errand.kind == "particles":
-            return run.centre.joined((yield from deployment.save()))
+            sizes, rows = (yield from transfer.measure(deployment)), self._cloud_rows
+            numbers = np.empty(rows * sum(sizes))
+            yield from transfer.fetch(
+                deployment, rows, sizes, lambda start, piece: np.copyto(numbers[start:][: len(piece)], piece)
+            )
+            return run.centre.joined(
+                [one.reshape(rows, -1) for one in np.split(numbers, rows * np.cumsum(sizes[:-1], dtype=int))]
+            )
         rounds, totals, outcome = run.errand(errand.kind, self.rows.clock.ahead(self.job.signature, errand.rows))
         yield from deployment.carry(rounds, totals)
         self.rows.note(run.totals)
         return outcome
 
     def _should_move(self, deployment: Deployment) -> bool:
-        if time.monotonic() < self._review_at or not self._saves:
+        if time.monotonic() < self._review_at:
             return False
         self._review_at = time.monotonic() + max(_REVIEW_EVERY, _PACE * self._save_seconds)
         placement.learn_speeds(deployment.speeds)
@@ -265,12 +279,12 @@ class Stream:
 
     def _save(self, deployment: Deployment, run: Run) -> Resumable[None]:
         started, self._unsaved_seconds = time.perf_counter(), 0.0
-        if not self._saves:
-            return
-        clouds = yield from deployment.save()
+        sizes = yield from transfer.measure(deployment)
         try:
             self.rows.flush(totals_too=True)  # A checkpoint may never be ahead of the results.
-            self.checkpoints.save(Checkpoint(run.state(), clouds))
+            with self.checkpoints.drafting(run.totals.steps, 8 * self._cloud_rows * sum(sizes)) as draft:
+                yield from transfer.fetch(deployment, self._cloud_rows, sizes, draft.put)
+                draft.finish(run.state(), self._cloud_rows, sizes)
         except (OSError, ClusterError) as fault:
             log.warning("stream %r has no new checkpoint (%s); free some space", self.entry.name, fault)
         self._save_seconds = time.perf_counter() - started

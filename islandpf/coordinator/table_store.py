@@ -9,7 +9,7 @@ from islandpf.coordinator.journal import Journal
 from islandpf.coordinator.workers import RegisteredWorker, WorkerRegistry
 from islandpf.errors import ModelError
 from islandpf.protocol.job import Job
-from islandpf.protocol.messages import Hold
+from islandpf.protocol.messages import PIECE, Forget, Hold
 
 KEPT_FOR = 60.0
 """Seconds for which a table that no running job names stays in memory, here and on the workers."""
@@ -44,9 +44,15 @@ class TableStore:
 
     def supply(self, worker: RegisteredWorker, job: Job) -> int:
         """Send a worker those that it lacks, and return how many bytes that took."""
-        lacking = {digest: table for digest, table in self.of(job).items() if digest not in worker.tables}
-        worker.tables.update(lacking)
-        return self._workers.send(worker, Hold(tables=lacking)) if lacking else 0
+        sent = 0
+        if not worker.tables.issuperset(job.table_sizes):
+            for digest, table in self.of(job).items():
+                for start in range(0, len(table) * (digest not in worker.tables), PIECE):
+                    sent += self._workers.send(
+                        worker, Hold(digest=digest, size=len(table), start=start, numbers=table[start : start + PIECE])
+                    )
+                worker.tables.add(digest)
+        return sent
 
     def review(self, running: Iterable[Job]) -> None:
         now = time.monotonic()
@@ -57,4 +63,4 @@ class TableStore:
             for worker in self._workers:
                 if digest in worker.tables:
                     worker.tables.remove(digest)
-                    self._workers.send(worker, Hold(forget=(digest,)))
+                    self._workers.send(worker, Forget(digest=digest))

@@ -1,7 +1,7 @@
 """The particles of the islands that one process holds."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -63,6 +63,33 @@ class Store:
             raise ClusterError("an island arrived in the wrong shape; run the same release on every machine")
         self.sizes[place] = 0
         self.extend(place, cloud)
+
+    def allot(self, sizes: Sequence[int]) -> None:
+        """Give the islands these sizes, for `write` to fill."""
+        for place, size in zip(range(len(self)), sizes, strict=True):
+            self.sizes[place] = 0
+            self.reserve(place, size)
+            self.sizes[place], self.table[place, sweep.WEIGHED] = size, False
+
+    def read(self, start: int, count: int) -> Floats:
+        """A stretch of all the clouds' numbers, taken island after island and row after row."""
+        return np.concatenate([np.zeros(0), *self._stretch(start, count)], axis=None)
+
+    def write(self, start: int, numbers: Floats) -> None:
+        for view in self._stretch(start, len(numbers)):
+            view[...], numbers = numbers[: view.size].reshape(view.shape), numbers[view.size :]
+
+    def _stretch(self, start: int, count: int) -> Iterator[Floats]:
+        ends = np.cumsum(self.sizes) * len(self[0])
+        if start + count > ends[-1]:
+            raise ClusterError("a piece lies beyond its islands; run the same release on every machine")
+        while count:
+            cloud = self[place := int(np.searchsorted(ends, start, "right"))]
+            row, column = divmod(start - int(ends[place]) + cloud.size, cloud.shape[1])
+            whole_rows = 0 if column else count // cloud.shape[1]
+            view = cloud[row : row + whole_rows] if whole_rows else cloud[row, column : column + count]
+            start, count = start + view.size, count - view.size
+            yield view
 
     def extend(self, place: int, particles: Floats) -> None:
         """Add particles to an island."""

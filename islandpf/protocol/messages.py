@@ -5,6 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 import msgspec
 
 from islandpf.arrays import Floats
+from islandpf.compiler.tables import MAX_ENTRIES
 from islandpf.errors import ClusterError, Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.clock import Clock
 from islandpf.filters.loop import Kind
@@ -14,11 +15,14 @@ from islandpf.protocol.traffic import Totals, Traffic
 
 WINDOW = 1024
 """The most rows in one message, and the most that a stream accepts ahead of its results."""
+PIECE = 1 << 17
+"""The most numbers of a checkpoint or a table in one message to a worker, which hears nothing else meanwhile."""
 
 FIRST_RELEASE = "0.1.0"
 """Its messages do not say which release they are from."""
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+Sizes = tuple[Annotated[int, msgspec.Meta(ge=0, lt=2**31)], ...]
 Text = Annotated[str, msgspec.Meta(max_length=200)]
 Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
 
@@ -259,10 +263,16 @@ class Ping(Message, frozen=True):
 
 
 class Hold(Message, frozen=True):
-    """Keep these tables for the jobs to come, and let go of those."""
+    """A piece of a table to keep for the jobs to come. They are sent in order."""
 
-    tables: dict[Text, Floats] = {}
-    forget: tuple[Text, ...] = ()
+    digest: Text
+    size: Annotated[int, msgspec.Meta(ge=1, le=MAX_ENTRIES)]
+    start: Count
+    numbers: Floats
+
+
+class Forget(Message, frozen=True):
+    digest: Text
 
 
 class Task(Message, frozen=True, kw_only=True):
@@ -285,14 +295,26 @@ class Share(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Load(Task, frozen=True):
-    """Hold the islands of one of the shares, from these clouds or else afresh."""
+    """Hold the islands of one of the shares, afresh or, if their sizes are given, as they are about to be `Put`."""
 
     job: Job
     shares: tuple[Share, ...]
     own: Count
     redial: bool = False
     """Particles have failed to arrive, so connect to the others anew."""
-    clouds: tuple[Floats, ...] = ()
+    sizes: Sizes = ()
+
+
+class Put(Task, frozen=True):
+    """A piece of the share's numbers, which are counted island after island and row after row."""
+
+    start: Count
+    numbers: Floats
+
+
+class Get(Task, frozen=True):
+    start: Count
+    count: Annotated[int, msgspec.Meta(ge=0, le=PIECE)]
 
 
 class Work(Task, frozen=True):
@@ -306,8 +328,8 @@ class Solo(Task, frozen=True):
     givens: Floats
 
 
-class Save(Task, frozen=True):
-    pass
+class Measure(Task, frozen=True):
+    """Give the sizes of the islands."""
 
 
 class Drop(Task, frozen=True):
@@ -316,7 +338,8 @@ class Drop(Task, frozen=True):
 
 class Done(Task, frozen=True, omit_defaults=True):
     report: Report | None = None
-    clouds: tuple[Floats, ...] = ()
+    sizes: Sizes = ()
+    numbers: Floats | None = None
     speed: Annotated[float, msgspec.Meta(ge=0, le=1e15)] = 0.0
     """Particles a second, if the round was long enough to tell."""
     seconds: Seconds = 0.0
@@ -346,4 +369,4 @@ class Delivery(Task, frozen=True):
 Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Evaluate | Inquire
 Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Lacking | Working | Agreed | Refused | Status
 ForCoordinator: TypeAlias = Request | Hello | Beat | Goodbye | Done | Waiting | Failed
-ForWorker: TypeAlias = Welcome | Ping | Hold | Load | Work | Solo | Save | Drop | Refused
+ForWorker: TypeAlias = Welcome | Ping | Hold | Forget | Load | Put | Measure | Get | Work | Solo | Drop | Refused

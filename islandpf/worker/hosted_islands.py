@@ -29,8 +29,8 @@ class HostedIslands:
         numbers = range(job.settings.islands)[own.start : own.stop]
         self.islands = make_islands(dynamics, job.settings, numbers, thread_pool)
         self.islands.prepare()
-        if load.clouds:
-            self.islands.load(load.clouds)
+        if load.sizes:
+            self.islands.store.allot(load.sizes)
         self._epoch, self._own, self._peers = load.epoch, load.own, peers
         self._starts = [share.start for share in load.shares]
         # A worker that gives a loopback address is on the coordinator's machine, which may not be ours.

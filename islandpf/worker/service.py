@@ -13,8 +13,6 @@ import numpy as np
 import zmq
 
 from islandpf import __version__, machine
-from islandpf.arrays import Floats
-from islandpf.compiler import tables
 from islandpf.filters import warm_up
 from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
@@ -25,6 +23,7 @@ from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, Malformed, OtherVersion, encode
 from islandpf.protocol.link import Link, Unreachable
 from islandpf.protocol.network import TICK, Network, Socket, receive, send
+from islandpf.worker.held_tables import HeldTables
 from islandpf.worker.hosted_islands import HostedIslands
 from islandpf.worker.peers import Peers
 
@@ -68,7 +67,7 @@ class Worker:
         )
         self._peers = Peers(network)
         self._hosted: dict[int, HostedIslands] = {}
-        self._tables: dict[str, Floats] = {}
+        self._tables = HeldTables()
         self._patience, self._heard, self._joined = 10.0, 0.0, False
 
     def _await_coordinator(self) -> m.Status:
@@ -185,32 +184,38 @@ class Worker:
             if message.release != __version__:  # The first release lets any worker in.
                 raise m.other_release(__version__, message.release)
             log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
-            self._patience, self._tables, self._joined = message.timeout, {}, True
+            self._patience, self._tables, self._joined = message.timeout, HeldTables(), True
             for epoch in list(self._hosted):
                 self._evict(epoch)
         elif isinstance(message, m.Ping):
             self._thread_pool.allowed = message.threads or self._thread_pool.threads
         elif isinstance(message, m.Hold):
-            self._tables = {digest: table for digest, table in self._tables.items() if digest not in message.forget}
-            self._tables.update(tables.hold(table.reshape(-1), own=True) for table in message.tables.values())
+            self._tables.take(message)
+        elif isinstance(message, m.Forget):
+            self._tables.whole.pop(message.digest, None)
         elif isinstance(message, m.Refused):
             raise message.failure.error()
 
     def _perform(self, task: m.Task) -> None:
         hosted, done = self._hosted.get(task.epoch), None
         if isinstance(task, m.Load):
-            dynamics = task.job.checked().dynamics(self._models, self._tables)
+            dynamics = task.job.checked().dynamics(self._models, self._tables.whole)
             self._hosted[task.epoch] = HostedIslands(task, dynamics, self._thread_pool, self._peers, self._coordinator)
             done = m.Done(epoch=task.epoch, round=task.round)
         elif isinstance(task, m.Solo):
             job = task.job.checked()
-            dynamics = job.dynamics(self._models, self._tables)
+            dynamics = job.dynamics(self._models, self._tables.whole)
             loglik = log_likelihood(dynamics, job.settings, task.givens, self._thread_pool)
             done = m.Done(epoch=task.epoch, report=Report(np.array([[loglik]])))
         elif hosted is None or isinstance(task, m.Drop):
             self._evict(task.epoch)
-        elif isinstance(task, m.Save):
-            done = m.Done(epoch=task.epoch, round=task.round, clouds=tuple(hosted.islands.save()))
+        elif isinstance(task, m.Put):
+            hosted.islands.store.write(task.start, task.numbers.reshape(-1))
+            done = m.Done(epoch=task.epoch, round=task.round)
+        elif isinstance(task, m.Measure):
+            done = m.Done(epoch=task.epoch, round=task.round, sizes=tuple(hosted.islands.store.sizes.tolist()))
+        elif isinstance(task, m.Get):
+            done = m.Done(epoch=task.epoch, round=task.round, numbers=hosted.islands.store.read(task.start, task.count))
         elif isinstance(task, m.Work):
             hosted.begin(task)
             done = hosted.finish()
