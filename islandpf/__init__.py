@@ -6,6 +6,8 @@ The names are loaded on first use, so that `islandpf --help` need not wait for n
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from islandpf.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from islandpf.client.cluster import Cluster as Cluster
     from islandpf.client.cluster import connect as connect
@@ -36,8 +38,6 @@ if TYPE_CHECKING:
     from islandpf.models.loading import load_model as load_model
     from islandpf.models.mixture import Mixture as Mixture
     from islandpf.models.model import Model as Model
-
-__version__ = "0.2.0"
 
 _MODULES = {
     "client.cluster": "Cluster connect",

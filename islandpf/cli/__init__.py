@@ -9,10 +9,10 @@ from typing import Annotated
 
 import typer
 
-from islandpf import __version__
 from islandpf.cli import catalogue, comparing, filtering, fitting, serving
 from islandpf.cli.flags import spread
 from islandpf.errors import Error
+from islandpf.version import __version__
 
 app = typer.Typer(
     help="A distributed island particle filter.",

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from islandpf import __version__
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.compiler.tables import Tables
@@ -22,6 +21,7 @@ from islandpf.protocol import messages as m
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Wire
 from islandpf.tables.table import Batch
+from islandpf.version import __version__
 
 log = logging.getLogger("islandpf")
 

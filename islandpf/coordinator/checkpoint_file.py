@@ -14,11 +14,11 @@ from typing import IO
 import msgspec
 import numpy as np
 
-from islandpf import __version__
 from islandpf.arrays import Floats
 from islandpf.filters.loop import RunState
 from islandpf.protocol.framing import Decoder, Frame, Malformed, encode
 from islandpf.protocol.messages import PIECE
+from islandpf.version import __version__
 
 FORMAT = 4
 _MAGIC = b"IPFCKPT"

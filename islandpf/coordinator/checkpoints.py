@@ -44,7 +44,9 @@ class Checkpoints:
         """Of about so many bytes. It raises OSError if the disk will not have it, and leaves the earlier ones whole."""
         if self._folder is None:
             with contextlib.ExitStack() as unless_done:
-                file = unless_done.enter_context(io.BytesIO() if size < _IN_MEMORY else tempfile.TemporaryFile())
+                file: IO[bytes] = (
+                    io.BytesIO() if size < _IN_MEMORY else unless_done.enter_context(tempfile.TemporaryFile())
+                )
                 yield Draft(file)
                 unless_done.pop_all()
             self._replace_temporary(file)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from islandpf import __version__
 from islandpf.arrays import Floats
 from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError
 from islandpf.filters.centre import RunTotals
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Wire
+from islandpf.version import __version__
 
 # What takes each version to the next. Jobs and totals are msgpack; `given`, `result` and `numbers` are little-endian
 # doubles.

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from islandpf import __version__
 from islandpf.coordinator.checkpoints import Checkpoints, remove_files
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream import Stream
@@ -17,6 +16,7 @@ from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import ClusterError, InputError, unknown
 from islandpf.filters.loop import Run
 from islandpf.protocol import messages as m
+from islandpf.version import __version__
 
 log = logging.getLogger("islandpf")
 
@@ -35,8 +35,8 @@ _UNREADABLE = (
     "`islandpf remove`"
 )
 _UPGRADED = (
-    "stream {!r} was stored by islandpf {}, and goes on in {} with its model and settings as they were stored. Its rows "
-    "stay as they are; new ones take other random draws"
+    "stream {!r} was stored by islandpf {}, and goes on in {} with its model and settings as they were stored. Its "
+    "rows stay as they are; new ones take other random draws"
 )
 
 

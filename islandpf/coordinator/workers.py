@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from islandpf import __version__, machine
+from islandpf import machine
 from islandpf.errors import ClusterError
 from islandpf.protocol.framing import encode, size_of
 from islandpf.protocol.messages import Failure, Hello, Message, Ping, Welcome, other_release
 from islandpf.protocol.network import TICK, Socket, send
+from islandpf.version import __version__
 
 log = logging.getLogger("islandpf")
 

@@ -67,7 +67,7 @@ def our_cache() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_damage(function: Callable[..., Any]) -> Iterator[None]:
-    """Around a compilation. numba would run whatever it finds, so a file is removed unless its digest has been noted."""
+    """Around a compilation. numba would run whatever it finds, so a file whose digest was never noted goes."""
     pattern = f"*/{Path(function.__code__.co_filename).stem}.{function.__qualname__}-*.nb[ic]"
 
     def notes() -> Iterator[tuple[Path, Path]]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import zmq
 
-from islandpf import __version__, machine
+from islandpf import machine
 from islandpf.filters import warm_up
 from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
@@ -23,6 +23,7 @@ from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Decoder, Malformed, OtherVersion, encode
 from islandpf.protocol.link import Link, Unreachable
 from islandpf.protocol.network import TICK, Network, Socket, receive, send
+from islandpf.version import __version__
 from islandpf.worker.held_tables import HeldTables
 from islandpf.worker.hosted_islands import HostedIslands
 from islandpf.worker.peers import Peers

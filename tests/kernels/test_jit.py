@@ -38,7 +38,8 @@ def test_a_damaged_cache_file_is_compiled_again(tmp_path):
         "islandpf_model*.py": lambda data: b"\xff" + data,
     }
     for pattern, spoil in damage.items():
-        assert (paths := list(tmp_path.rglob(pattern)))
+        paths = list(tmp_path.rglob(pattern))
+        assert paths
         for path in paths:
             path.write_bytes(spoil(path.read_bytes()))
     again, third = islandpf(*command, **options), islandpf(*command, **options)

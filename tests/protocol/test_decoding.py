@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 import islandpf as ipf
 from islandpf.filters import recipes
+from islandpf.filters.orders import Report
 from islandpf.models.program import ModelProgram
 from islandpf.models.tracing import trace
 from islandpf.protocol import framing
@@ -56,7 +57,7 @@ MESSAGES = [
     m.Sync(stream="fuzzed", writer=1, first=0, wanted=0, rows=np.ones((2, 2)), labels=("a", "b")),
     m.Sync(stream="fuzzed", writer=1, first=0, wanted=0, errand=m.Errand(1, "forecast", np.ones((2, 2)))),
     m.Fetch(stream="fuzzed", first=0),
-    m.Done(epoch=1, clouds=(np.ones((2, 2)),)),
+    m.Done(epoch=1, sizes=(2, 3), numbers=np.ones(4)),
     m.Delivery(epoch=1, parcels=((0, 0, np.ones((2, 2))),)),
 ]
 ODD = [
@@ -176,9 +177,10 @@ def test_deep_nesting_is_refused():
 @pytest.mark.parametrize("shape", [(0, 3), (3,), (2, 600), (3, 1_500_000)])
 def test_arrays_of_any_size_survive(shape):
     array = np.random.default_rng(0).random((*shape[:-1], 2 * shape[-1]))[..., ::2]
-    frames = framing.encode(m.Done(epoch=1, clouds=(array, array[::-1])))
+    frames = framing.encode(m.Done(epoch=1, report=Report(array), numbers=array[::-1]))
     assert max(map(len, frames)) <= framing.MAX_FRAME
-    for sent, received in zip((array, array[::-1]), decode(frames).clouds, strict=True):
+    done = decode(frames)
+    for sent, received in zip((array, array[::-1]), (done.report.rows, done.numbers), strict=True):
         np.testing.assert_array_equal(sent, received)
 
 
