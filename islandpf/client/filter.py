@@ -273,6 +273,20 @@ class Filter:
             self._closed = True
             self._backend.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        self._check_usable()
+        if isinstance(self._backend, Remote):
+            raise InputError(
+                "a filter on a cluster cannot be copied or pickled; give it a stream name, and go on by that"
+            )
+        model = copy.copy(self.model)
+        vars(model).pop("expectations", None)  # They are functions, and a compiled model's graph has them.
+        return vars(self) | {"model": model}
+
+    def __copy__(self) -> Self:
+        """Two filters cannot share their particles."""
+        return copy.deepcopy(self)
+
     def __enter__(self) -> Self:
         return self
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from islandpf.arrays import Floats
 from islandpf.errors import Error, InputError
 from islandpf.filters.clock import Clock
 from islandpf.filters.local_run import LocalRun
-from islandpf.filters.loop import Kind
+from islandpf.filters.loop import Kind, RunState
 from islandpf.filters.orders import NOTHING
 from islandpf.filters.registry import bytes_held
 from islandpf.filters.thread_pool import ThreadPool
@@ -19,6 +19,7 @@ from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Wire
 from islandpf.tables.table import Batch
+from islandpf.version import __version__
 
 _GATHER = 0.05  # Seconds for which finished rows may wait for company.
 
@@ -44,15 +45,15 @@ class Backend(Protocol):
 
 
 class Local:
-    def __init__(self, job: Job, dynamics: Dynamics, threads: int | None) -> None:
+    def __init__(self, job: Job, dynamics: Dynamics, threads: int | None, state: RunState | None = None) -> None:
         settings, need = job.settings, bytes_held(job.signature, job.settings)
         if need > 1 << 26 and need > (free := machine.memory()):
             raise InputError(
                 f"{settings.particles:,} particles need {machine.in_units(need)} and {machine.in_units(free)} "
                 "is free; use fewer particles, or workers on more machines"
             )
-        self._thread_pool = ThreadPool(threads)
-        self._local = LocalRun(dynamics, settings, self._thread_pool)
+        self._threads, self._thread_pool = threads, ThreadPool(threads)
+        self._local = LocalRun(dynamics, settings, self._thread_pool, state)
         self._local.islands.prepare()
         self._run = self._local.run
         self._without_numpy = self._local.islands.has_compiled_rows and not self._run.collects
@@ -97,3 +98,27 @@ class Local:
     def close(self) -> None:
         self._thread_pool.close()
         self._local.islands.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Programs hold addresses, so they are made anew."""
+        islands = self._local.islands
+        stood = self._run.state(), islands.save(), self.clock, self.totals.seconds
+        return _restored, (__version__, self.job, islands.dynamics, self._threads, *stood)
+
+
+def _restored(
+    release: str,
+    job: Job,
+    dynamics: Dynamics,
+    threads: int | None,
+    state: RunState,
+    clouds: list[Floats],
+    clock: Clock,
+    seconds: float,
+) -> Local:
+    if release != __version__:
+        raise InputError(f"the filter was pickled by islandpf {release}, and this is {__version__}; open it with that")
+    local = Local(job, dynamics, threads, state)
+    local._local.islands.load(clouds)
+    local.clock, local.totals.seconds = clock, seconds
+    return local

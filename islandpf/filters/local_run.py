@@ -10,7 +10,7 @@ from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.errors import Error, at_row
 from islandpf.filters.centre import RunTotals
-from islandpf.filters.loop import Run
+from islandpf.filters.loop import Run, RunState
 from islandpf.filters.orders import Rounds
 from islandpf.filters.pace import Pace
 from islandpf.filters.registry import bytes_held, make_islands
@@ -26,8 +26,10 @@ _ROWS_AT_ONCE = 1024
 class LocalRun:
     """Both halves of a filter."""
 
-    def __init__(self, dynamics: Dynamics, settings: Settings, thread_pool: ThreadPool) -> None:
-        self.run = Run(dynamics.signature, settings)
+    def __init__(
+        self, dynamics: Dynamics, settings: Settings, thread_pool: ThreadPool, state: RunState | None = None
+    ) -> None:
+        self.run = Run(dynamics.signature, settings, state)
         self.islands = make_islands(dynamics, settings, range(settings.islands), thread_pool)
         self._pace = Pace(bytes_held(dynamics.signature, settings), _OVERHEAD)
 
