@@ -78,6 +78,7 @@ class Journal:
             (version,) = self._db.execute("PRAGMA user_version").fetchone()
             if version > FORMAT:
                 raise ClusterError(f"the state in {folder} is from a later release; upgrade islandpf")
+            self._make_shrinkable()
             if folder is not None:
                 self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")
                 self._db.execute("PRAGMA journal_size_limit = 8000000")  # A large table must not leave a large log.
@@ -87,6 +88,12 @@ class Journal:
             locked = "locked" in str(fault)
             mend = "another coordinator is using it" if locked else "check the folder, or choose another"
             raise ClusterError(f"cannot open the state in {self._where} ({fault}); {mend}") from None
+
+    def _make_shrinkable(self) -> None:
+        """A file of release 0.1.0 must be rewritten for that, once. Without the room, it is left as it is."""
+        if self._db.execute("PRAGMA auto_vacuum").fetchone() == (0,):
+            with contextlib.suppress(sqlite3.OperationalError):
+                self._db.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM;")
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:
@@ -123,6 +130,8 @@ class Journal:
         with self._writing() as db:
             db.execute("DELETE FROM streams WHERE id = ?", (stream,))
             db.execute("DELETE FROM tables WHERE digest NOT IN (SELECT digest FROM table_uses)")
+        with contextlib.suppress(sqlite3.OperationalError):
+            self._db.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
 
     def table(self, digest: str) -> Floats | None:
         found = self._db.execute("SELECT numbers FROM tables WHERE digest = ?", (digest,)).fetchone()

@@ -1,11 +1,12 @@
 import resource
+import shutil
 import signal
 
 import numpy as np
 import pytest
 
 import islandpf as ipf
-from tests.support.exact import NILE, NILE_FILE
+from tests.support.exact import NILE, NILE_FILE, ROOT
 from tests.support.processes import command, islandpf, until
 
 pytestmark = pytest.mark.system
@@ -113,3 +114,17 @@ def test_resuming_repeats_no_row_and_refuses_other_data(cluster):
         ipf.run("local-level", np.r_[y[:7], 0], **settings)
     assert ipf.run("local-level", y, **settings).rows.tobytes() == ipf.run("local-level", y, **SETTINGS).rows.tobytes()
     cluster.remove("resumed")
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_removing_a_stream_gives_its_space_back(site, tmp_path, upgraded):
+    def stored():
+        return sum(path.stat().st_size for path in (tmp_path / "state").iterdir())
+
+    if upgraded:
+        shutil.copytree(ROOT / "tests" / "formats" / "1" / "state", tmp_path / "state")
+    running = site(state=True).up(1)
+    ipf.run("local-level", np.tile(NILE, 300), particles=100, cluster=running.cluster, stream="long", quiet=True)
+    assert stored() > 2e6
+    running.cluster.remove("long")
+    assert stored() < 2e5
