@@ -2,11 +2,14 @@
 
 import contextlib
 import os
+import secrets
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
+import zmq
 
 from islandpf import defaults
 from islandpf.client.result import Block, Result
@@ -38,6 +41,9 @@ class Cluster:
         """Called while a stream waits. It raises if waiting is in vain."""
         self._network = self.cleanup.enter_context(Network(read_key(key)))
         self._idle: list[Link] = []
+        self._anchor, self._anchoring = "", threading.Lock()
+        self.dropped: list[m.Close] = []
+        """For the filters that were let go without being closed. The next to be opened sends these."""
         self._close = weakref.finalize(self, self.cleanup.close)
 
     @property
@@ -47,6 +53,16 @@ class Cluster:
     def link(self) -> Link:
         """A line of one's own to the coordinator."""
         return Link(self._network, self._address, self._patience)
+
+    def anchor(self) -> str:
+        """The routing id of a socket that only stays connected, which shows the coordinator that we are alive."""
+        with self._anchoring:
+            if not self._anchor:
+                socket = self.cleanup.enter_context(self._network.dialler(zmq.DEALER))
+                self._anchor = f"anchor-{secrets.token_hex(8)}"
+                socket.routing_id = self._anchor.encode()
+                socket.connect(self.address)
+        return self._anchor
 
     @contextlib.contextmanager
     def borrowed_link(self, reached: bool) -> Iterator[Link]:

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import secrets
+import weakref
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -54,9 +55,15 @@ class Remote:
             release=__version__,
             min_workers=min_workers,
             temporary=stream is None,
+            anchor=cluster.anchor(),
         )
         with cluster.borrowed_link(reached=False) as link:
+            with contextlib.suppress(IndexError, Error):
+                while True:
+                    link.ask(cluster.dropped.pop(), m.Agreed)
             opened = link.ask(request, m.Opened, tables)
+        self._farewell = m.Close(stream=self._stream, writer=self._writer)
+        self._if_dropped = weakref.finalize(self, cluster.dropped.append, self._farewell)
         self.job, self.columns, self.workers = opened.job, opened.columns, opened.workers
         self.totals = Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
@@ -72,7 +79,14 @@ class Remote:
             )
 
     def _sync(self, **offer: Any) -> m.Progress:
-        sync = m.Sync(stream=self._stream, writer=self._writer, first=self._accepted, wanted=self._wanted, **offer)
+        sync = m.Sync(
+            stream=self._stream,
+            writer=self._writer,
+            first=self._accepted,
+            wanted=self._wanted,
+            anchor=self._cluster.anchor(),
+            **offer,
+        )
         with self._cluster.borrowed_link(reached=True) as link:
             progress = link.ask(sync, m.Progress)
         self.totals, self._accepted = progress.totals, progress.accepted
@@ -131,7 +145,8 @@ class Remote:
 
     def close(self) -> None:
         """If the coordinator cannot be told, it closes the stream itself after a while."""
+        self._if_dropped.detach()
         if not self._cluster.closed:
             with contextlib.suppress(Error), self._cluster.borrowed_link(reached=True) as link:
                 link.patience = 1.0
-                link.ask(m.Close(stream=self._stream, writer=self._writer), m.Agreed)
+                link.ask(self._farewell, m.Agreed)

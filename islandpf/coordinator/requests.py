@@ -48,6 +48,7 @@ class _Client:
     seen: float
     sync: m.Sync | None = None
     notice: str = ""
+    anchor: str = ""
 
 
 @contextlib.contextmanager
@@ -157,7 +158,7 @@ class ClientRequests:
             if entry.written_by != __version__:
                 notice = "; ".join(filter(None, [_UPGRADED.format(entry.name, entry.written_by, __version__), notice]))
                 stream.entry = entry._replace(written_by=__version__)
-        self._clients[request.stream] = _Client(identity, time.monotonic())
+        self._clients[request.stream] = _Client(identity, time.monotonic(), anchor=request.anchor)
         stream.proceed()
         clock, workers = stream.rows.clock, max(len(self._workers), request.min_workers)
         return m.Opened(job=stream.job, columns=stream.columns, clock=clock, notice=notice, workers=workers)
@@ -170,7 +171,9 @@ class ClientRequests:
             stream.rows.accept(sync)
         stream.request(sync.errand)
         before = self._clients.get(sync.stream)
-        self._clients[sync.stream] = _Client(identity, time.monotonic(), sync, before.notice if before else "")
+        self._clients[sync.stream] = _Client(
+            identity, time.monotonic(), sync, before.notice if before else "", sync.anchor
+        )
         stream.proceed()
         self.update(stream)
 
@@ -215,7 +218,7 @@ class ClientRequests:
     def _remove_abandoned(self, seconds: float) -> None:
         for name, client in list(self._clients.items()):
             if self.streams[name].entry.temporary and time.monotonic() - client.seen > seconds:
-                if self._reply(client.identity, m.Working()):
+                if self._reply(client.anchor.encode() or client.identity, m.Working()):
                     client.seen = time.monotonic()
                 else:
                     self._remove(self.streams[name])

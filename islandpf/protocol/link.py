@@ -63,6 +63,9 @@ class Link:
 
         The `tables` of a request's job are sent only if the coordinator lacks them.
         """
+        if self._monitor.poll(0) and self._shaken:  # It broke while idle, and a request would then go twice.
+            self.close()
+            self._connect()
         number = next(self._requests)
         frames = encode(msgspec.structs.replace(request, request=number))
         self._heard = time.monotonic()

@@ -90,6 +90,8 @@ class Open(Submission, frozen=True):
     """Settings that the user left out. A stream that exists keeps its own."""
     min_workers: Count = 1
     temporary: bool = False
+    anchor: Text = ""
+    """The routing id of a socket that is connected as long as the client lives, if this one may not be."""
     release: Text = FIRST_RELEASE
 
 
@@ -120,6 +122,7 @@ class Sync(Call, frozen=True):
     rows: Floats = NOTHING
     labels: tuple[Text, ...] = ()
     errand: Errand | None = None
+    anchor: Text = ""
 
 
 class Progress(Call, frozen=True):

@@ -1,9 +1,13 @@
 """Several streams, clients and workers at once."""
 
 import contextlib
+import gc
 import os
 import signal
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -162,3 +166,28 @@ def test_workers_on_one_host_share_what_they_were_not_given(site):
     assert claims() == {first.pid: shared, second.pid: shared, given.pid: (1, 10**9)}
     running.kill(second)
     assert claims()[first.pid] == (cores, memory)
+
+
+def test_a_filter_that_is_let_go_is_closed_by_the_next(cluster):
+    before = len(cluster.status().streams)
+    ipf.Filter("local-level", particles=10, cluster=cluster).update(1000)
+    gc.collect()
+    with ipf.Filter("local-level", particles=10, cluster=cluster):
+        assert len(cluster.status().streams) <= before + 1
+
+
+@pytest.mark.system
+def test_an_idle_filter_outlives_the_socket_that_it_shared_but_not_its_client(site):
+    running, hasty = (
+        site(),
+        "import islandpf.coordinator.requests as r, islandpf.cli as c; r.REMOVED_AFTER = 0.5; c.main()",
+    )
+    with mock.patch("tests.support.processes.ISLANDPF", [sys.executable, "-c", hasty]):
+        running.up(1)
+    with ipf.connect(running.address) as cluster:
+        (idle := ipf.Filter("local-level", particles=10, cluster=cluster)).update(1000)
+        with pytest.raises(ipf.ClusterError, match="particles need"):
+            ipf.Filter("local-level", particles=10**11, cluster=cluster)
+        time.sleep(2)
+        assert idle.update(1000).index == 1
+    until(lambda: not running.status().streams)
