@@ -63,7 +63,7 @@ def submit(
     from islandpf.cli.streaming import check_run, stream_through
     from islandpf.client.filter import Filter
 
-    check_run(data, output, settings)
+    check_run(data, output, settings if stream is None else None)
     model = which.load()
     settings |= {"time_unit": reading.time_unit}
     with (

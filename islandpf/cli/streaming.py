@@ -37,15 +37,21 @@ def check_outputs(data: str, *outputs: Path | None, plot: Path | None = None) ->
         panels.check(plot)
 
 
-def check_run(data: str, output: OutputOptions, settings: dict[str, Any]) -> None:
-    """The same for all that `run` and `submit` are asked for, before any process is started."""
+def check_run(data: str, output: OutputOptions, settings: dict[str, Any] | None) -> None:
+    """The same for all that `run` and `submit` are asked for. A stream's settings are not known yet, and are None."""
     check_outputs(data, *output.files, plot=output.plot)
-    if output.smoothed and not settings.get("lag"):
+    if settings is not None:
+        _check_lag(output, settings.get("lag", 0))
+        configure(**settings | {"start_time": None})  # That may be a date, which needs the unit of time.
+
+
+def _check_lag(output: OutputOptions, lag: int) -> None:
+    if output.smoothed and not lag:
         raise InputError("--smoothed needs a lag; give one with --lag")
-    configure(**settings | {"start_time": None})  # That may be a date, which needs the unit of time.
 
 
 def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:
+    _check_lag(output, stream.job.settings.lag)
     kept: list[Block] = []
     done = 0
     # Rows that scroll by on the terminal are progress enough.

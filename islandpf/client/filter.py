@@ -13,7 +13,7 @@ from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
 from islandpf.client.local import Backend, Local
 from islandpf.client.preparation import Preparation
-from islandpf.client.remote import Remote
+from islandpf.client.remote import Remote, method_of
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.registry import METHODS, spread
@@ -66,7 +66,8 @@ class Filter:
     ) -> None:
         self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
-        prepared = Preparation(self.model, settings, time_unit)
+        own = method_of(cluster, stream, settings) if cluster is not None and stream is not None else {}
+        prepared = Preparation(self.model, settings | own, time_unit)
         dynamics, chosen, self._own_warnings = prepared.dynamics, prepared.settings, prepared.warnings
         if prepared.notice:
             self._warn("%s", prepared.notice)

@@ -5,7 +5,7 @@ import itertools
 import logging
 import secrets
 import weakref
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -150,3 +150,17 @@ class Remote:
             with contextlib.suppress(Error), self._cluster.borrowed_link(reached=True) as link:
                 link.patience = 1.0
                 link.ask(self._farewell, m.Agreed)
+
+
+def method_of(cluster: Cluster, stream: str, asked: Mapping[str, Any]) -> dict[str, Any]:
+    """The method and the options to go on with, where a stream exists and no other method is asked for.
+
+    The other settings that were asked for are checked against those.
+    """
+    try:
+        with cluster.borrowed_link(reached=False) as link:
+            own = link.ask(m.Fetch(stream=stream[:200], first=2**62), m.Fetched).job.settings
+    except InputError:
+        return {}
+    same = asked.get("method") in (None, own.method)
+    return {"method": own.method, "options": own.options | dict(asked.get("options") or {})} if same else {}

@@ -41,6 +41,9 @@ CREATE TABLE table_uses (stream INTEGER NOT NULL REFERENCES streams ON DELETE CA
     """
 ALTER TABLE streams ADD traced_by TEXT NOT NULL DEFAULT '0.1.0';
 ALTER TABLE streams ADD written_by TEXT NOT NULL DEFAULT '0.1.0';
+CREATE TABLE retracings (
+    stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, release TEXT NOT NULL, digest TEXT NOT NULL
+);
 """,
 )
 FORMAT = len(_MIGRATIONS)
@@ -140,6 +143,15 @@ class Journal:
     def set_writer(self, stream: int, writer: int) -> None:
         with self._writing() as db:
             db.execute("UPDATE streams SET writer = ?, written_by = ? WHERE id = ?", (writer, __version__, stream))
+
+    def retracing(self, stream: int, release: str) -> str | None:
+        """The digest of the stream's model as another release traces it, if a client of that one has gone on with it."""
+        query = "SELECT digest FROM retracings WHERE stream = ? AND release = ?"
+        return next((digest for (digest,) in self._db.execute(query, (stream, release)).fetchall()), None)
+
+    def note_retracing(self, stream: int, release: str, digest: str) -> None:
+        with self._writing() as db:
+            db.execute("INSERT INTO retracings VALUES (?, ?, ?)", (stream, release, digest))
 
     def accept(self, stream: int, first: int, labels: Sequence[str], step_table: Floats) -> None:
         rows = enumerate(zip(labels, step_table.astype("<f8", copy=False), strict=True), first)

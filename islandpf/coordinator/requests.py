@@ -147,21 +147,35 @@ class ClientRequests:
                 self._remove(stream)
                 raise shortage
         else:
-            left_open, entry = {*request.left_open, *["seed"] * request.any_seed}, stream.entry
-            if differences := stream.job.checked().differences(job, left_open, entry.traced_by == request.release):
-                raise InputError(
-                    f"stream {request.stream!r} exists with other settings ({'; '.join(differences)}); "
-                    "use those, or another name"
-                )
-            self._journal.set_writer(stream.entry.id, request.writer)
-            stream.writer, notice = request.writer, stream.reopen(request.min_workers)
-            if entry.written_by != __version__:
-                notice = "; ".join(filter(None, [_UPGRADED.format(entry.name, entry.written_by, __version__), notice]))
-                stream.entry = entry._replace(written_by=__version__)
+            notice = self._take_over(stream, job, request)
         self._clients[request.stream] = _Client(identity, time.monotonic(), anchor=request.anchor)
         stream.proceed()
         clock, workers = stream.rows.clock, max(len(self._workers), request.min_workers)
         return m.Opened(job=stream.job, columns=stream.columns, clock=clock, notice=notice, workers=workers)
+
+    def _take_over(self, stream: Stream, job: Job, request: m.Open) -> str:
+        """Give a stream to a new writer, and return what that should know.
+
+        Another release may trace the model differently. The first graph from it is taken on trust, with a notice, and
+        its later ones must be that one.
+        """
+        entry, left_open = stream.entry, {*request.left_open, *["seed"] * request.any_seed}
+        trusted = self._journal.retracing(entry.id, request.release)
+        retraced = request.release != entry.traced_by and trusted in (None, job.model_digest)
+        if differences := stream.job.checked().differences(job, left_open, retraced):
+            raise InputError(
+                f"stream {entry.name!r} exists with other settings ({'; '.join(differences)}); use those, or another name"
+            )
+        if retraced and trusted is None:
+            self._journal.note_retracing(entry.id, request.release, job.model_digest)
+        self._journal.set_writer(entry.id, request.writer)
+        stream.entry, stream.writer = entry._replace(written_by=__version__), request.writer
+        is_news = entry.written_by != __version__ or (trusted is None and job.model != stream.job.model)
+        notices = (
+            _UPGRADED.format(entry.name, entry.traced_by, __version__) * is_news,
+            stream.reopen(request.min_workers),
+        )
+        return "; ".join(filter(None, notices))
 
     def _sync(self, identity: bytes, sync: m.Sync) -> None:
         stream = self._find(sync.stream, sync.writer)

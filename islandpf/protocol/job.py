@@ -1,5 +1,6 @@
 """A filter as data: a model and settings."""
 
+import hashlib
 from collections.abc import Collection, Iterable
 
 import msgspec
@@ -55,10 +56,10 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def dynamics(self, known: Iterable[type[Model]], tables: Tables) -> Dynamics:
         return TracedDynamics(self.model, tables) if isinstance(self.model, Blueprint) else self.model.resolve(known)
 
-    def differences(self, other: "Job", left_open: Collection[str], traced_alike: bool) -> list[str]:
+    def differences(self, other: "Job", left_open: Collection[str], retraced: bool) -> list[str]:
         """How this job differs from another, in words, apart from the settings that the other leaves open.
 
-        Two releases may trace one model differently, so theirs can be told apart only by what is outside the graph.
+        Two releases may trace one model differently. If the other was `retraced` so, only what is outside the graph counts.
         """
         mine, theirs = (msgspec.structs.asdict(job.settings) for job in (self, other))
         mine = {name: value for name, value in mine.items() if name not in left_open}
@@ -66,8 +67,14 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             mine, theirs = mine | self._outline(), theirs | other._outline()
         shared = [name for name in mine if name in theirs and mine[name] != theirs[name]]
         found = [f"{name} is {mine[name]}, not {theirs[name]}" for name in shared]
-        in_doubt = traced_alike or self.parameters.keys() != other.parameters.keys()
+        in_doubt = (
+            not (retraced and (self.compiled or other.compiled)) or self.parameters.keys() != other.parameters.keys()
+        )
         return found or ["the model's equations differ"] * (self.model != other.model and in_doubt)
+
+    @property
+    def model_digest(self) -> str:
+        return hashlib.sha256(msgspec.msgpack.encode(self.model)).hexdigest()
 
     def _outline(self) -> dict[str, object]:
         signature = self.signature

@@ -120,3 +120,36 @@ def test_a_default_that_is_typed_out_is_not_left_out(cluster):
     assert "level_lag1_mean" in command(*submit, input="1000\n").stdout
     assert "method is residual, not systematic" in command(*submit, "--method", "systematic", input="1000\n").stderr
     cluster.remove("typed")
+
+
+def test_settings_are_checked_against_the_streams_own_method(cluster):
+    where = {"cluster": cluster, "stream": "own method", "quiet": True}
+    ipf.run("local-level", [1000], method="enkf", particles=50, options={"inflation": 1.1}, **where)
+    assert ipf.run("local-level", [1000], options={"inflation": 1.1}, **where).job.settings.method == "enkf"
+    with pytest.raises(ipf.InputError, match="options is"):
+        ipf.run("local-level", [1000], options={"inflation": 1.2}, **where)
+    cluster.remove("own method")
+
+
+def test_only_the_first_graph_from_another_release_is_taken_on_trust(cluster, monkeypatch, caplog):
+    def go_on(drift):
+        class Drifting(ipf.Model):
+            def initial(self):
+                return {"x": ipf.Normal(0, 1)}
+
+            def transition(self, x, step):
+                return {"x": ipf.Normal(x.x + drift, 1)}
+
+            def observation(self, x, step):
+                return {"y": ipf.Normal(x.x, 1)}
+
+        return ipf.run(Drifting, [0], method="kalman", cluster=cluster, stream="trusted")
+
+    go_on(1)
+    monkeypatch.setattr("islandpf.client.remote.__version__", "9.0.0")
+    assert go_on(2).mean["x"][0] == pytest.approx(0.4), "the stored model runs"
+    go_on(2)
+    assert caplog.text.count("as they were stored") == 1
+    with pytest.raises(ipf.InputError, match="equations differ"):
+        go_on(3)
+    cluster.remove("trusted")
