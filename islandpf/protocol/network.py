@@ -20,6 +20,7 @@ TICK = 0.2
 _OPTIONS = {
     zmq.RCVTIMEO: int(1000 * TICK),
     zmq.LINGER: 0,
+    zmq.SNDHWM: 16_384,  # Beyond it messages are lost, and each of 256 streams may have many pieces under way.
     zmq.BACKLOG: 4096,  # After a restart, all the workers come at once.
     zmq.MAXMSGSIZE: MAX_FRAME + 1024,  # Encryption adds a little.
     # After a partition TCP would back off for minutes. These have it give up and connect anew instead.

@@ -39,7 +39,7 @@ class HostedIslands:
             for address in (Address.parse(share.address) for share in load.shares)
         ]
         if load.redial:
-            peers.hang_up(self.addresses)
+            peers.redial(self.addresses)
         self._arrived: defaultdict[int, dict[tuple[int, int], Floats]] = defaultdict(dict)
         self._work: Work | None = None
         self._awaited: set[tuple[int, int]] = set()

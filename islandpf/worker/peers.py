@@ -1,5 +1,6 @@
 """A worker's sockets to other workers: one for each, whatever the number of streams."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 import zmq
@@ -8,11 +9,14 @@ from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import Frame
 from islandpf.protocol.network import Network, Socket, send
 
+_MOST_RETIRED = 4
+
 
 class Peers:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._sockets: dict[Address, Socket] = {}
+        self._retired: defaultdict[Address, list[Socket]] = defaultdict(list)
 
     def send(self, address: Address, frames: Sequence[Frame]) -> None:
         """If they are lost, the receiver says so and the round is replayed."""
@@ -20,10 +24,16 @@ class Peers:
             self._sockets[address] = self._network.dial(zmq.PUSH, address)
         send(self._sockets[address], frames)
 
-    def hang_up(self, addresses: Collection[Address]) -> None:
-        """Whatever is queued for them is dropped, and the next message connects anew."""
+    def redial(self, addresses: Collection[Address]) -> None:
+        """Have the next message connect anew. The old socket may yet deliver what other streams have queued on it."""
         for address in self._sockets.keys() & addresses:
-            self._sockets.pop(address).close()
+            (retired := self._retired[address]).append(self._sockets.pop(address))
+            if len(retired) > _MOST_RETIRED:
+                retired.pop(0).close()
 
     def keep_only(self, addresses: Collection[Address]) -> None:
-        self.hang_up(self._sockets.keys() - addresses)
+        for address in self._sockets.keys() - addresses:
+            self._sockets.pop(address).close()
+        for address in self._retired.keys() - addresses:
+            for socket in self._retired.pop(address):
+                socket.close()
