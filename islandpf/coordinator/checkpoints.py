@@ -78,7 +78,10 @@ class Checkpoints:
             with contextlib.ExitStack() as stack:
                 try:
                     checkpoint = Checkpoint(stack.enter_context(path.open("rb")), self._upgraded)
-                except (OSError, Damaged) as fault:
+                except OSError as fault:  # It may pass, so the file is kept.
+                    log.warning("%s cannot be used (%s); replaying from further back", path.name, fault)
+                    continue
+                except Damaged as fault:
                     self.reject(fault)
                     continue
                 if checkpoint.contents.run.totals.steps <= steps:

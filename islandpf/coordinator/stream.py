@@ -59,7 +59,7 @@ class Stream:
             self.job.signature, self.job.settings
         )
         self._save_seconds, self._unsaved_seconds = self._bytes / _GUESSED_BYTES_A_SECOND, 0.0
-        self._review_at, self._stalls = 0.0, 0
+        self._review_at, self._stalls, self._saved_steps = 0.0, 0, 0
         self._filtering: int | None = None
         self._park = False
         self._errand: m.Errand | None = None
@@ -209,7 +209,7 @@ class Stream:
             self.checkpoints.reject(fault)
             return
         del checkpoint
-        self._unsaved_seconds = 0.0
+        self._unsaved_seconds, self._saved_steps = 0.0, run.totals.steps
         while True:
             if run.totals.steps < rows.accepted:
                 yield from self._advance(deployment, run, overlap=True)
@@ -279,12 +279,15 @@ class Stream:
 
     def _save(self, deployment: Deployment, run: Run) -> Resumable[None]:
         started, self._unsaved_seconds = time.perf_counter(), 0.0
-        sizes = yield from transfer.measure(deployment)
         try:
             self.rows.flush(totals_too=True)  # A checkpoint may never be ahead of the results.
+            if run.totals.steps == self._saved_steps:
+                return
+            sizes = yield from transfer.measure(deployment)
             with self.checkpoints.drafting(run.totals.steps, 8 * self._cloud_rows * sum(sizes)) as draft:
                 yield from transfer.fetch(deployment, self._cloud_rows, sizes, draft.put)
                 draft.finish(run.state(), self._cloud_rows, sizes)
+            self._saved_steps = run.totals.steps
         except (OSError, ClusterError) as fault:
             log.warning("stream %r has no new checkpoint (%s); free some space", self.entry.name, fault)
         self._save_seconds = time.perf_counter() - started
