@@ -145,7 +145,7 @@ class Journal:
             db.execute("UPDATE streams SET writer = ?, written_by = ? WHERE id = ?", (writer, __version__, stream))
 
     def retracing(self, stream: int, release: str) -> str | None:
-        """The digest of the stream's model as another release traces it, if a client of that one has gone on with it."""
+        """The digest of the stream's model as another release traces it, once a client of that has gone on with it."""
         query = "SELECT digest FROM retracings WHERE stream = ? AND release = ?"
         return next((digest for (digest,) in self._db.execute(query, (stream, release)).fetchall()), None)
 

@@ -16,6 +16,7 @@ from islandpf.coordinator.workers import WorkerRegistry
 from islandpf.errors import ClusterError, InputError, unknown
 from islandpf.filters.loop import Run
 from islandpf.protocol import messages as m
+from islandpf.protocol.job import Job
 from islandpf.version import __version__
 
 log = logging.getLogger("islandpf")
@@ -164,7 +165,8 @@ class ClientRequests:
         retraced = request.release != entry.traced_by and trusted in (None, job.model_digest)
         if differences := stream.job.checked().differences(job, left_open, retraced):
             raise InputError(
-                f"stream {entry.name!r} exists with other settings ({'; '.join(differences)}); use those, or another name"
+                f"stream {entry.name!r} exists with other settings ({'; '.join(differences)}); "
+                "use those, or another name"
             )
         if retraced and trusted is None:
             self._journal.note_retracing(entry.id, request.release, job.model_digest)

@@ -59,7 +59,7 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def differences(self, other: "Job", left_open: Collection[str], retraced: bool) -> list[str]:
         """How this job differs from another, in words, apart from the settings that the other leaves open.
 
-        Two releases may trace one model differently. If the other was `retraced` so, only what is outside the graph counts.
+        Two releases may trace one model differently. If it was `retraced` so, the graph itself does not count.
         """
         mine, theirs = (msgspec.structs.asdict(job.settings) for job in (self, other))
         mine = {name: value for name, value in mine.items() if name not in left_open}

@@ -63,7 +63,7 @@ class Link:
 
         The `tables` of a request's job are sent only if the coordinator lacks them.
         """
-        if self._monitor.poll(0) and self._shaken:  # It broke while idle, and a request would then go twice.
+        if self._has_broken():  # Or the request would go twice, and the first answer be lost.
             self.close()
             self._connect()
         number = next(self._requests)
@@ -93,6 +93,13 @@ class Link:
             raise ClusterError(f"{self.address} answered out of turn; run the same release on every machine")
         return answer
 
+    def _has_broken(self) -> bool:
+        while self._monitor.poll(0):
+            if recv_monitor_message(self._monitor)["event"] != zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                return True
+            self._shaken = True
+        return False
+
     @property
     def _deadline(self) -> float:
         return self._heard + (self.patience if self.reached else FIRST_CONTACT)
@@ -112,10 +119,8 @@ class Link:
                     silent = self._heard + silence
                 elif answer.request in (number, 0):  # A request that could not be read is refused as number 0.
                     return answer
-            elif self._monitor in ready:
-                if recv_monitor_message(self._monitor)["event"] != zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                    return None
-                self._shaken = True
+            elif self._monitor in ready and self._has_broken():
+                return None
         return None
 
     def _unreachable(self) -> Unreachable:
