@@ -8,6 +8,7 @@ import numpy as np
 import islandpf as ipf
 from benchmarks.harness import table
 from islandpf.filters.mc_error import MonteCarloError
+from islandpf.kernels import pooling
 from tests.support.exact import NILE, built_in_on_grid, local_level
 
 SEEDS = 200
@@ -33,29 +34,28 @@ def coverage():
 def clocked(function, seconds):
     def call(*arguments):
         started = time.perf_counter()
-        function(*arguments)
+        result = function(*arguments)
         seconds.append(time.perf_counter() - started)
+        return result
 
     return call
 
 
 def cost():
-    """It is too small to show between two runs, so it is timed where it stands, inside one."""
+    """It is too small to show between two runs, so the pooling alone is timed, with it and without."""
     y, rows = ipf.simulate("volatility", 2000, seed=1)["y"], []
     for particles, threads in ((100_000, 1), (100_000, 2), (8000, 1)):
-        settings, spent = {"particles": particles, "islands": 8, "threads": threads, "seed": 1}, []
+        settings, spent = {"particles": particles, "islands": 8, "threads": threads, "seed": 1}, ([], [])
         ipf.run("volatility", y[:9], **settings)
-        with mock.patch.object(MonteCarloError, "observe", clocked(MonteCarloError.observe, spent)):
+        with mock.patch.object(pooling, "pool_rows", clocked(pooling.pool_rows, spent[0])):
             step = ipf.run("volatility", y, **settings).seconds / len(y)
-        rows.append(
-            [
-                f"{particles:,}",
-                threads,
-                f"{1e6 * step:.0f}",
-                f"{1e6 * np.mean(spent):.1f}",
-                f"{np.mean(spent) / step:.1%}",
-            ]
-        )
+        with (
+            mock.patch.object(pooling, "pool_rows", clocked(pooling.pool_rows, spent[1])),
+            mock.patch.object(MonteCarloError, "arrays", (np.zeros((0, 0)), np.zeros(0))),
+        ):
+            ipf.run("volatility", y, **settings)
+        own = (sum(spent[0]) - sum(spent[1])) / len(y)
+        rows.append([f"{particles:,}", threads, f"{1e6 * step:.0f}", f"{1e6 * own:.2f}", f"{own / step:.2%}"])
     table(["particles", "threads", "µs for a step", "for its standard error", "share"], rows)
 
 

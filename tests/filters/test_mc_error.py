@@ -23,9 +23,9 @@ def case(name, rows):
     return y, local_level(y) if name == "local-level" else built_in_on_grid(name, y)
 
 
-def assert_calibrated(errors, stated):
-    """Over n runs, 95% lie within two standard errors, less three binomial sds; and they are not simply huge."""
-    assert np.mean(abs(errors) < 2 * stated) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(errors))
+def assert_calibrated(errors, stated, cover=0.95):
+    """Over n runs, so many lie within two standard errors, less three binomial sds; and they are not simply huge."""
+    assert np.mean(abs(errors) < 2 * stated) > cover - 3 * np.sqrt(cover * (1 - cover) / len(errors))
     assert np.median(stated) < 1.7 * np.sqrt(np.mean(errors**2))
 
 
@@ -44,7 +44,7 @@ def test_two_standard_errors_cover_the_exact_answer(name, rows, seeds, settings)
     assert len(runs) > 0.9 * seeds
     assert_calibrated(np.array([run.loglik - exact.loglik for run in runs]), np.array([run.loglik_se for run in runs]))
     last = np.array([run.rows[-1] for run in runs])
-    assert_calibrated(last[:, 0] - exact.mean[-1, 0], last[:, -2])
+    assert_calibrated(last[:, 0] - exact.mean[-1, 0], last[:, -2], cover=0.93)  # As the docs state for a mean.
     assert last[:, -1].tolist() == [run.loglik_se for run in runs]
 
 
