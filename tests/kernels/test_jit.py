@@ -45,3 +45,18 @@ def test_a_damaged_cache_file_is_compiled_again(tmp_path):
     again, third = islandpf(*command, **options), islandpf(*command, **options)
     assert again.stdout == third.stdout == expected
     assert ("compiling" in again.stderr, "compiling" in third.stderr) == (True, False)
+
+
+@pytest.mark.system
+def test_a_cluster_compiles_the_kernels_before_its_first_stream(site, tmp_path):
+    def kernels():
+        return {path.name for path in tmp_path.rglob("*.nbc") if not path.name.startswith("islandpf_model")}
+
+    running = site()
+    for kind, *words in ("coordinator", "--bind", running.address), ("worker", running.address):
+        process = running.start(kind, *words, env=os.environ | {"ISLANDPF_CACHE": str(tmp_path / kind)})
+    running.workers.append(process)
+    running.joined()
+    ready = kernels()
+    done = islandpf("submit", NILE_FILE, "--model", "volatility", "--time", "year", "--to", running.address)
+    assert (done.returncode, kernels()) == (0, ready)
