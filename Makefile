@@ -1,15 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# The extras get bytecode as they are imported, which is quicker than for all their files. The tests' processes reuse it.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-system lint bench clean
 
 demo: .venv/.installed
 	$(BIN)/islandpf run examples/nile.csv --model local-level --columns volume --time year \
 		--workers 2 --particles 200000 --exchange always --seed 1 --format table
 
-# The tests start many processes, and each would compile the source anew where Python may not write bytecode.
 test: .venv/.installed-test
-	$(BIN)/python -m compileall -q islandpf
 	$(BIN)/pytest -q -n 2
 
 # The slower cases, long recoveries, the experiments, fresh installs, network namespaces and Docker.
@@ -37,5 +38,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
