@@ -120,6 +120,7 @@ def test_chains_start_apart_so_that_a_better_mode_is_seen(settings, caplog):
     assert ipf.fit(Tone(), y, burn_in=60, **settings).draws["frequency"].mean(axis=1) == pytest.approx(2.2, abs=0.05)
 
 
+@pytest.mark.system
 def test_a_vague_prior_strands_no_chain():
     class Offset(Tone):
         def observation(self, x, step):

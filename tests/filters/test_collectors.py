@@ -41,6 +41,7 @@ def test_quantiles_predictions_forecasts_and_expectations_agree_with_kalman(wher
 
 
 @pytest.mark.parametrize(("model", "method"), [("range-only", "branching-residual"), ("finite-state", "systematic")])
+@pytest.mark.system
 def test_quantiles_are_those_of_all_the_particles_together(model, method):
     y = ipf.simulate(model, 9, seed=3)["y"]
     result = ipf.run(model, y, method=method, particles=3000, islands=40, quantiles=LEVELS, seed=1, keep_sample=True)

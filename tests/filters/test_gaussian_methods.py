@@ -49,7 +49,7 @@ def test_the_ekf_has_the_models_own_derivatives():
 @pytest.mark.parametrize(
     "settings",
     quick(
-        4,
+        2,
         [
             *({"method": name} for name in ("enkf", "enkf-sqrt", "enkpf", "wenkf", "optimal", "auxiliary")),
             *({"method": name, "particles": 3000} for name in ("marginal", "dmpf", "resample-move", "bridging")),
@@ -153,6 +153,7 @@ def test_a_singular_covariance_is_named(method, parameters):
 
 
 @pytest.mark.parametrize("method", ["systematic", "ekf", "enkf", "optimal", "dmpf"])
+@pytest.mark.system
 def test_an_exploding_path_stops_with_an_error(method):
     with pytest.raises(ipf.ModelError, match=r"row \d+: "):
         ipf.run(

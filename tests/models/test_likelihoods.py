@@ -234,6 +234,7 @@ def test_a_point_mass_inside_a_nested_mixture_counts_only_at_its_point():
     np.testing.assert_allclose(law.log_density([0, 10]), np.log(right))
 
 
+@pytest.mark.system
 def test_a_faulty_sd_in_clutter_is_not_taken_for_padding():
     with pytest.raises(ipf.ModelError, match="log_density=nan"):
         ipf.run(ipf.load_model("clutter", {"noise_sd": -1}), [[0.3, 4.0]], particles=10)
