@@ -143,7 +143,7 @@ class Centre:
         return decision
 
     def sizes(self, step_data: Floats) -> Sizes:
-        return sizes_at(self.signature, self.settings, step_data)
+        return sizes_at(self.signature, step_data)
 
     def warn_once(self, text: str) -> None:
         """At the row that is being filtered, unless an earlier row has had this warning."""

@@ -31,17 +31,15 @@ class Sizes(NamedTuple):
     """Those two together."""
     step: int
     """The numbers in a step's data."""
-    levels: int
-    """The quantiles that were asked for."""
 
 
 class Axis(enum.Enum):
     """One of the `Sizes`, or ANY, which takes the numbers that the other fields leave."""
 
-    STATES, SEEN, JOINT, STEP, LEVELS, ANY = range(6)
+    STATES, SEEN, JOINT, STEP, ANY = range(5)
 
 
-STATES, SEEN, JOINT, STEP, LEVELS, ANY = Axis
+STATES, SEEN, JOINT, STEP, ANY = Axis
 
 
 class Shape:

@@ -278,7 +278,7 @@ class Islands:
         return np.asarray(rows if len(rows) > 1 else rows[0], dtype=float).reshape(len(rows), -1)
 
     def sizes(self, step_data: Floats) -> Sizes:
-        return sizes_at(self.dynamics.signature, self.settings, step_data)
+        return sizes_at(self.dynamics.signature, step_data)
 
     def sent(self, round: Round[Sent, Any], order: Order) -> Sent:
         """The fields of an order."""

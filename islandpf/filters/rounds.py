@@ -7,7 +7,6 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.filters.fields import ANY, Fields, Shape, Sizes
-from islandpf.filters.settings import Settings
 from islandpf.models.signature import Signature
 
 Sent = TypeVar("Sent", bound=Fields)
@@ -48,7 +47,7 @@ STASH = Round("stash", Nothing, Ignored, has_step_data=False)
 UNSTASH = Round("unstash", Nothing, Ignored, has_step_data=False)
 
 
-def sizes_at(signature: Signature, settings: Settings, step_data: Floats) -> Sizes:
+def sizes_at(signature: Signature, step_data: Floats) -> Sizes:
     observation = step_data[signature.observation_start : signature.step_width]
     states, seen = signature.state_width, len(observation) - int(np.count_nonzero(np.isnan(observation)))
-    return Sizes(states, seen, states + seen, signature.step_width, len(settings.quantiles))
+    return Sizes(states, seen, states + seen, signature.step_width)
