@@ -5,7 +5,7 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -35,6 +35,19 @@ def _hold_lifeline() -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _ending_within(seconds: float) -> Iterator[None]:
+    """After the block. Python would wait for a thread that is stuck in a model."""
+    status = 1
+    try:
+        yield
+        status = 0
+    finally:
+        timer = threading.Timer(seconds, os._exit, [status])
+        timer.daemon = True
+        timer.start()
 
 
 def coordinator(
@@ -84,18 +97,14 @@ def worker(
         from islandpf.protocol.keys import Key
         from islandpf.protocol.network import Network
         from islandpf.worker.service import Worker
+        from islandpf.worker.turns import GRACE
 
         known = [kind for file in models or () for kind in classes_in(file).values()]
         with Network(Key.read(key) if key else None, insecure) as network:
-            Worker(
-                network,
-                Address.parse(address),
-                threads,
-                known,
-                host,
-                port,
-                None if memory is None else int(memory * 1e9),
-            ).serve()
+            room = None if memory is None else int(memory * 1e9)
+            service = Worker(network, Address.parse(address), threads, known, host, port, room)
+            with _ending_within(GRACE), contextlib.suppress(KeyboardInterrupt):
+                service.serve()
 
 
 def status(where: ClusterOptions, as_json: Annotated[bool, Option("--json", help="For programs.")] = False) -> None:

@@ -71,8 +71,7 @@ class Program:
         try:
             space: Workspace = self._threads.space
         except AttributeError:
-            code = self._generated
-            space = self._threads.space = self._compiled(code) if code else self._interpreted()
+            space = self._threads.space = Workspace(*self._linked) if self._generated else self._interpreted()
         return space
 
     def __call__(self, inputs: Floats, count: int, step_data: Floats, key: int = 0) -> Floats:
@@ -91,16 +90,19 @@ class Program:
         outputs = joined([lift(algebra, value) for value in self._body(algebra)])
         return np.asarray(outputs)[:, :count]
 
-    def _compiled(self, code: codegen.Generated) -> Workspace:
-        rows = self.inputs, code.normals, code.uniforms, self.outputs
-        layout = (_compile(code.source).address, code.block, *rows, self._step_width)
+    @functools.cached_property
+    def _linked(self) -> tuple[Sequence[int], int, int, Floats]:
+        """What a workspace is made of. With it, a further thread need not wait while another model compiles."""
+        code = self._generated
+        assert code is not None
+        rows, shared = (self.inputs, code.normals, code.uniforms, self.outputs), code.shared.copy()
         with _compiling:
+            layout = (_load(code.source).address, code.block, *rows, self._step_width)
             kinds = ("normal", code.normals), ("uniform", code.uniforms)
             draws = [samplers.compiled(kind).address if count else 0 for kind, count in kinds]
-            space = Workspace((*layout, *draws), code.rows, code.pitch, code.shared)
             for name, place in code.functions.items():
-                space.shared[place] = samplers.compiled(name).address
-        return space
+                shared[place] = samplers.compiled(name).address
+        return (*layout, *draws), code.rows, code.pitch, shared
 
     def _interpreted(self) -> Workspace:
         rows = self.inputs + self.outputs
@@ -124,11 +126,6 @@ class Program:
 
 
 _compiling = threading.Lock()
-
-
-def _compile(source: str) -> Any:
-    with _compiling:
-        return _load(source)
 
 
 @functools.cache

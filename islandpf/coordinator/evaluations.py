@@ -99,3 +99,5 @@ class Evaluations:
                 )
                 if not self._reply(pending.client, m.Working(request=pending.request, notice=notice)):
                     del self._pending[ticket]
+                    if pending.worker is not None:
+                        self._workers.send(pending.worker, m.Drop(epoch=ticket))

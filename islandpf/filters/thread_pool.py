@@ -18,6 +18,11 @@ _WORTH_A_THREAD = 20_000
 """Waking a thread takes about as long as moving this many particles."""
 
 
+def quiet_threads(count: int) -> futures.ThreadPoolExecutor:
+    """In which NumPy gives no floating-point warnings, as under `machine.filtering`."""
+    return futures.ThreadPoolExecutor(count, "islandpf", np.seterr, ("ignore",))
+
+
 class _Own(threading.local):
     room = -1
     scratch: Scratch
@@ -30,14 +35,15 @@ class ThreadPool:
         self.threads = machine.cores() if threads is None else threads
         if not 1 <= self.threads <= MAX_THREADS:
             raise InputError(f"threads must be between 1 and {MAX_THREADS}, not {threads}")
-        self._executor = (
-            futures.ThreadPoolExecutor(self.threads - 1, "islandpf", np.seterr, ("ignore",))
-            if self.threads > 1
-            else None
-        )
+        self._executor: futures.ThreadPoolExecutor | None = None
+        self.renew()
         self._own = _Own()
         self.allowed = self.threads
         """Fewer, while other processes share the cores."""
+
+    def renew(self) -> None:
+        """Take new threads, as the present ones may be stuck. Those end by themselves once they are let go."""
+        self._executor = quiet_threads(self.threads - 1) if self.threads > 1 else None
 
     def scratch(self, particles: int) -> Scratch:
         """The calling thread's working space, for islands of up to this size."""
@@ -81,4 +87,4 @@ class ThreadPool:
 
     def close(self) -> None:
         if self._executor is not None:
-            self._executor.shutdown()
+            self._executor.shutdown(wait=False)

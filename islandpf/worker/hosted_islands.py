@@ -13,14 +13,14 @@ from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.framing import encode, size_of
-from islandpf.protocol.messages import Delivery, Done, Load, Waiting, Work
+from islandpf.protocol.messages import Delivery, Done, Get, Load, Measure, Put, Task, Waiting, Work
 from islandpf.worker.peers import Peers
 
 _TIMED = 1e-3  # A shorter round says more about Python than about the machine.
 
 
 class HostedIslands:
-    """A round has two parts: `begin` sends particles away, and `finish` obeys once the others' are in."""
+    """A round has two parts: it sends particles away, and then obeys once the others' are in."""
 
     def __init__(
         self, load: Load, dynamics: Dynamics, thread_pool: ThreadPool, peers: Peers, coordinator: Address
@@ -51,7 +51,23 @@ class HostedIslands:
         """For particles from other workers."""
         return self._work is not None
 
-    def begin(self, work: Work) -> None:
+    def perform(self, task: Task) -> Done | None:
+        """The answer, unless particles are still on their way."""
+        store = self.islands.store
+        if isinstance(task, Work):
+            self._begin(task)
+        elif isinstance(task, Delivery):  # Particles may overtake the order that they belong to.
+            self._arrived[task.round].update(((source, part), array) for source, part, array in task.parcels)
+        elif isinstance(task, Put):
+            store.write(task.start, task.numbers.reshape(-1))
+            return Done(epoch=task.epoch, round=task.round)
+        elif isinstance(task, Get):
+            return Done(epoch=task.epoch, round=task.round, numbers=store.read(task.start, task.count))
+        elif isinstance(task, Measure):
+            return Done(epoch=task.epoch, round=task.round, sizes=tuple(store.sizes.tolist()))
+        return self._finish()
+
+    def _begin(self, work: Work) -> None:
         self._work, self._sent, self._awaited = work, (0, 0), set()
         if work.order.routes:
             self._since = time.monotonic()
@@ -77,12 +93,7 @@ class HostedIslands:
     def _host(self, island: int) -> int:
         return bisect.bisect_right(self._starts, island) - 1
 
-    def receive(self, delivery: Delivery) -> None:
-        """Particles may overtake the order that they belong to."""
-        self._arrived[delivery.round].update(((source, part), array) for source, part, array in delivery.parcels)
-
-    def finish(self) -> Done | None:
-        """The round's report, unless particles are still on their way."""
+    def _finish(self) -> Done | None:
         work = self._work
         if work is None or not self._awaited <= self._arrived[work.round].keys():
             return None

@@ -5,17 +5,15 @@ import logging
 import os
 import secrets
 import socket
+import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import zmq
 
 from islandpf import machine
 from islandpf.filters import warm_up
-from islandpf.filters.local_run import log_likelihood
-from islandpf.filters.orders import Report
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.model import Model
 from islandpf.protocol import messages as m
@@ -25,12 +23,14 @@ from islandpf.protocol.link import Link, Unreachable
 from islandpf.protocol.network import TICK, Network, Socket, receive, send
 from islandpf.version import __version__
 from islandpf.worker.held_tables import HeldTables
-from islandpf.worker.hosted_islands import HostedIslands
 from islandpf.worker.peers import Peers
+from islandpf.worker.tenant import Premises, Tenant
+from islandpf.worker.turns import Turns
 
 log = logging.getLogger("islandpf")
 
 _DRAIN = 1000  # Messages from peers that one tick takes in, whether or not a round is waiting for them.
+_SWITCH_INTERVAL = 0.001  # A brief round gives up Python's lock several times, and each time waits this long for it.
 
 _from_coordinator: Decoder[m.ForWorker] = Decoder(m.ForWorker)
 _heading: Decoder[m.Heading] = Decoder(m.Heading)
@@ -50,7 +50,7 @@ class Worker:
         port: int = 0,
         memory: int | None = None,
     ) -> None:
-        self._network, self._coordinator, self._models = network, coordinator, models
+        self._network, self._coordinator = network, coordinator
         self._thread_pool = ThreadPool(threads)
         machine.open_files()
         warm_up.islands()
@@ -67,7 +67,9 @@ class Worker:
             memory_pool=memory_pool * (memory is None),
         )
         self._peers = Peers(network)
-        self._hosted: dict[int, HostedIslands] = {}
+        self._premises = Premises(models, self._thread_pool, self._peers, coordinator)
+        self._tenants: dict[int, Tenant] = {}
+        self._turns = Turns(self._thread_pool, self._answer)
         self._tables = HeldTables()
         self._patience, self._heard, self._joined = 10.0, 0.0, False
 
@@ -91,12 +93,16 @@ class Worker:
 
     @machine.filtering()
     def serve(self) -> None:
-        """Returns only by an exception, such as KeyboardInterrupt."""
+        """Returns only by an exception, such as KeyboardInterrupt. A step may still be under way in another thread."""
+        sys.setswitchinterval(_SWITCH_INTERVAL)
         try:
             while True:
                 with self._connection():
                     self._attend()
         finally:
+            self._evict_all()
+            self._turns.proceed()
+            self._peers.close()
             self._thread_pool.close()
 
     @contextlib.contextmanager
@@ -115,19 +121,21 @@ class Worker:
     def _attend(self) -> None:
         """Returns if the coordinator has long been silent: after a failed handshake, ZeroMQ does not try again."""
         poller, next_tick, self._heard = zmq.Poller(), 0.0, time.monotonic()
-        poller.register(self._line, zmq.POLLIN)
-        poller.register(self._inbox, zmq.POLLIN)
+        for source in (self._line, self._inbox, self._turns.bell):
+            poller.register(source, zmq.POLLIN)
         while True:
             if time.monotonic() >= next_tick:
                 if time.monotonic() - self._heard > 3 * self._patience and not self._line.poll(0):
                     return
                 self._tick()
                 next_tick = time.monotonic() + self._pulse
-            if not any(hosted.waiting for hosted in self._hosted.values()):
+            soonest = self._turns.proceed()
+            if not self._turns.busy and not any(one.hosted and one.hosted.waiting for one in self._tenants.values()):
                 self._read(self._line, wait=True)
                 continue
-            for ready, _ in poller.poll(int(1000 * TICK)):
-                self._read(ready)
+            for ready, _ in poller.poll(int(1000 * min(soonest, TICK)) + 1):
+                if isinstance(ready, zmq.Socket):
+                    self._read(ready)
 
     @property
     def _pulse(self) -> float:
@@ -148,8 +156,8 @@ class Worker:
             if not self._inbox.poll(0):
                 break
             self._read(self._inbox)
-        for hosted in self._hosted.values():
-            if complaint := hosted.overdue(self._patience):
+        for tenant in filter(self._turns.is_idle, self._tenants.values()):
+            if complaint := tenant.hosted and tenant.hosted.overdue(self._patience):
                 self._tell(complaint)
 
     def _tell(self, message: m.Message) -> None:
@@ -175,19 +183,13 @@ class Worker:
                     self._tell(m.Failed(epoch=task.epoch, round=task.round, failure=failure))
             return
         if isinstance(message, m.Task):
-            try:
-                self._perform(message)
-            except Exception as fault:  # Whatever one stream does, the others go on.
-                log.debug("a stream failed", exc_info=True)
-                self._evict(message.epoch)
-                self._tell(m.Failed(epoch=message.epoch, round=message.round, failure=m.Failure.of(fault)))
+            self._take(message)
         elif isinstance(message, m.Welcome):
             if message.release != __version__:  # The first release lets any worker in.
                 raise m.other_release(__version__, message.release)
             log.info("joined %s, trading particles at %s", self._coordinator, self._hello.address)
             self._patience, self._tables, self._joined = message.timeout, HeldTables(), True
-            for epoch in list(self._hosted):
-                self._evict(epoch)
+            self._evict_all()
         elif isinstance(message, m.Ping):
             self._thread_pool.allowed = message.threads or self._thread_pool.threads
         elif isinstance(message, m.Hold):
@@ -197,36 +199,25 @@ class Worker:
         elif isinstance(message, m.Refused):
             raise message.failure.error()
 
-    def _perform(self, task: m.Task) -> None:
-        hosted, done = self._hosted.get(task.epoch), None
-        if isinstance(task, m.Load):
-            dynamics = task.job.checked().dynamics(self._models, self._tables.whole)
-            self._hosted[task.epoch] = HostedIslands(task, dynamics, self._thread_pool, self._peers, self._coordinator)
-            done = m.Done(epoch=task.epoch, round=task.round)
-        elif isinstance(task, m.Solo):
-            job = task.job.checked()
-            dynamics = job.dynamics(self._models, self._tables.whole)
-            loglik = log_likelihood(dynamics, job.settings, task.givens, self._thread_pool)
-            done = m.Done(epoch=task.epoch, report=Report(np.array([[loglik]])))
-        elif hosted is None or isinstance(task, m.Drop):
+    def _take(self, task: m.Task) -> None:
+        if isinstance(task, m.Load | m.Solo | m.Drop):
             self._evict(task.epoch)
-        elif isinstance(task, m.Put):
-            hosted.islands.store.write(task.start, task.numbers.reshape(-1))
-            done = m.Done(epoch=task.epoch, round=task.round)
-        elif isinstance(task, m.Measure):
-            done = m.Done(epoch=task.epoch, round=task.round, sizes=tuple(hosted.islands.store.sizes.tolist()))
-        elif isinstance(task, m.Get):
-            done = m.Done(epoch=task.epoch, round=task.round, numbers=hosted.islands.store.read(task.start, task.count))
-        elif isinstance(task, m.Work):
-            hosted.begin(task)
-            done = hosted.finish()
-        elif isinstance(task, m.Delivery):
-            hosted.receive(task)
-            done = hosted.finish()
-        if done is not None:
-            self._tell(done)
+        if isinstance(task, m.Load | m.Solo):
+            self._tenants[task.epoch] = Tenant(task.job, self._tables.whole, self._premises)
+        if task.epoch in self._tenants:
+            self._turns.offer(self._tenants[task.epoch], task)
+
+    def _answer(self, answer: m.Done | m.Failed) -> None:
+        self._tell(answer)
+        if isinstance(answer, m.Failed) or self._tenants[answer.epoch].hosted is None:
+            self._evict(answer.epoch)
 
     def _evict(self, epoch: int) -> None:
-        if hosted := self._hosted.pop(epoch, None):
-            hosted.close()
-            self._peers.keep_only({address for other in self._hosted.values() for address in other.addresses})
+        if tenant := self._tenants.pop(epoch, None):
+            self._turns.dismiss(tenant)
+            hosted = filter(None, (other.hosted for other in self._tenants.values()))
+            self._peers.keep_only({address for one in hosted for address in one.addresses})
+
+    def _evict_all(self) -> None:
+        for epoch in list(self._tenants):
+            self._evict(epoch)

@@ -1,7 +1,9 @@
 """Models that cannot be traced. The shared cluster's workers are given this file."""
 
+import contextlib
 import os
 import sys
+import threading
 import time
 
 import numpy as np
@@ -45,4 +47,29 @@ class Crasher(Simulator):
     def transition(self, x, step):
         if step.index == 3:
             os._exit(1)
+        return super().transition(x, step)
+
+
+class Endless(Simulator):
+    """Its fourth row never ends: it spins in Python, or is `asleep` in a single call."""
+
+    asleep: bool = False
+
+    def transition(self, x, step):
+        while step.index == 3:
+            with contextlib.suppress(Exception):
+                time.sleep(1e6) if self.asleep else sum(range(100))
+        return super().transition(x, step)
+
+
+class Solitary(Simulator):
+    """Fails if two threads are in it at once."""
+
+    seconds: float = 0.0
+    _inside = threading.Lock()
+
+    def transition(self, x, step):
+        assert self._inside.acquire(blocking=False)
+        time.sleep(self.seconds)
+        self._inside.release()
         return super().transition(x, step)
