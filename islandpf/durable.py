@@ -2,8 +2,11 @@
 
 import contextlib
 import os
+import secrets
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 
 def sync(descriptor: int) -> None:
@@ -25,3 +28,21 @@ def sync_folder(folder: Path) -> None:
             sync(descriptor)
         finally:
             os.close(descriptor)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the path's place once it is whole and on the disk. It can be read back meanwhile."""
+    path = path.resolve()
+    draft = path.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        with draft.open("x+b") as file:
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
+            yield file
+            file.flush()
+            sync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)

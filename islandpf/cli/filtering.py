@@ -35,7 +35,7 @@ def run(
     from islandpf.client.filter import Filter
     from islandpf.client.series import on_workers
 
-    check_run(data, output, settings)
+    settings |= check_run(data, output, settings)
     model = which.load()
     settings |= {"threads": threads, "time_unit": reading.time_unit}
     with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
@@ -51,6 +51,9 @@ def submit(
     output: OutputOptions,
     stream: Annotated[str | None, Option(metavar="NAME", help="Keep the stream, or go on with it.")] = None,
     resume: Annotated[bool, Option("--resume", help="DATA starts with the rows that the stream has.")] = False,
+    keep: Annotated[
+        int | None, Option(metavar="ROWS", min=1, help="Store only so many of the stream's latest rows.")
+    ] = None,
     min_workers: Annotated[
         int, Option(metavar="N", help="Wait for this many workers before starting.")
     ] = defaults.MIN_WORKERS,
@@ -63,12 +66,12 @@ def submit(
     from islandpf.cli.streaming import check_run, stream_through
     from islandpf.client.filter import Filter
 
-    check_run(data, output, settings if stream is None else None)
+    settings |= check_run(data, output, settings if stream is None else None)
     model = which.load()
-    settings |= {"time_unit": reading.time_unit}
+    settings |= {"time_unit": reading.time_unit, "stream": stream, "resume": resume, "keep": keep}
     with (
         where.connect(patience) as cluster,
-        Filter(model, cluster=cluster, stream=stream, resume=resume, min_workers=min_workers, **settings) as running,
+        Filter(model, cluster=cluster, min_workers=min_workers, **settings) as running,
     ):
         stream_through(running, data, reading, output)
 

@@ -58,6 +58,9 @@ def coordinator(
     timeout: Annotated[
         float, Option(metavar="SECONDS", help="Give up a worker that is silent this long.")
     ] = defaults.TIMEOUT,
+    keep: Annotated[
+        int | None, Option(metavar="ROWS", min=1, help="For each stream that has no --keep of its own. [default: all]")
+    ] = None,
     lifeline: Lifeline = False,
 ) -> None:
     """Keep streams, and run them on the workers that join."""
@@ -70,7 +73,7 @@ def coordinator(
         from islandpf.protocol.network import Network
 
         with Network(Key.read(key) if key else None, insecure) as network:
-            service = Coordinator(network, Address.parse(bind), state, timeout)
+            service = Coordinator(network, Address.parse(bind), state, timeout, keep or 0)
             log.info("listening on %s%s", service.address, " with a key" * bool(key))
             service.serve()
 
@@ -156,6 +159,8 @@ def results(
         else:
             pages = cluster.pages(stream)
             columns = (first := next(pages)).columns
+            if first.skipped:
+                log.info("the stream does not keep its first %s rows", f"{first.skipped:,}")
             blocks = (Block(page.givens, page.labels, page.rows) for page in itertools.chain([first], pages))
         with display.rows_to(out, None, ["time", *columns]) as writer:
             for block in blocks:

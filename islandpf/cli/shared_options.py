@@ -56,10 +56,13 @@ class OutputOptions:
     plot: Plot = None
     sample: Annotated[Path | None, Option(metavar="FILE", help="Write the last weighted particles.")] = None
     smoothed: Annotated[Path | None, Option(metavar="FILE", help="With --lag, write those by their own rows.")] = None
+    checkpoint: Annotated[
+        Path | None, Option(metavar="FILE", help="Go on from the filter in this file, if any, and save it at the end.")
+    ] = None
 
     @property
     def files(self) -> list[Path | None]:
-        return [self.out, self.summary, self.sample, self.smoothed]
+        return [self.out, self.summary, self.sample, self.smoothed, self.checkpoint]
 
 
 @dataclass(frozen=True)

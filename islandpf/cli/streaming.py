@@ -10,9 +10,11 @@ import numpy as np
 
 from islandpf import machine, output_files
 from islandpf.cli import display
+from islandpf.cli.checkpointing import Checkpointing
 from islandpf.cli.shared_options import OutputOptions
 from islandpf.client.filter import Filter
 from islandpf.client.result import Block, Particles
+from islandpf.client.series import going_on_from
 from islandpf.errors import InputError
 from islandpf.filters.registry import configure
 from islandpf.models.signature import components
@@ -37,12 +39,17 @@ def check_outputs(data: str, *outputs: Path | None, plot: Path | None = None) ->
         panels.check(plot)
 
 
-def check_run(data: str, output: OutputOptions, settings: dict[str, Any] | None) -> None:
-    """The same for all that `run` and `submit` are asked for. A stream's settings are not known yet, and are None."""
+def check_run(data: str, output: OutputOptions, settings: dict[str, Any] | None) -> dict[str, Any]:
+    """The same for all that `run` and `submit` are asked for. A stream's settings are not known yet, and are None.
+
+    Return the settings that `--checkpoint` adds.
+    """
     check_outputs(data, *output.files, plot=output.plot)
-    if settings is not None:
+    going_on = going_on_from(output.checkpoint)
+    if settings is not None and not going_on:
         _check_lag(output, settings.get("lag", 0))
         configure(**settings | {"start_time": None})  # That may be a date, which needs the unit of time.
+    return going_on
 
 
 def _check_lag(output: OutputOptions, lag: int) -> None:
@@ -52,6 +59,15 @@ def _check_lag(output: OutputOptions, lag: int) -> None:
 
 def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOptions) -> None:
     _check_lag(output, stream.job.settings.lag)
+    with Checkpointing(stream, output.checkpoint, live=data == "-") as checkpointing:
+        summary = _write_outputs(stream, data, reading, output, checkpointing)
+    _say(summary)
+
+
+def _write_outputs(
+    stream: Filter, data: str, reading: Reading, output: OutputOptions, checkpointing: Checkpointing
+) -> dict[str, Any]:
+    """Return the summary."""
     kept: list[Block] = []
     done = 0
     # Rows that scroll by on the terminal are progress enough.
@@ -62,7 +78,7 @@ def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOp
         display.progress("filtering", unseen) as tell,
     ):
         total = file_formats.rows_at_a_guess(data)
-        for block in stream.feed(source.batches):
+        for block in stream.feed(checkpointing.guarding(source.batches)):
             rows.write(block.times, block.rows)
             tell(done := done + len(block.rows), total)
             kept += [block] * bool(output.plot or output.smoothed)
@@ -82,7 +98,7 @@ def stream_through(stream: Filter, data: str, reading: Reading, output: OutputOp
         result = stream.result(kept)
         result.forecast, result.observed_names = forecast, source.names
         result.plot(output.plot)
-    _say(summary)
+    return summary
 
 
 def write_json(content: Any, path: Path) -> None:

@@ -85,16 +85,16 @@ class Cluster:
             return link.ask(m.Inquire(), m.Status)
 
     def pages(self, stream: str) -> Iterator[m.Fetched]:
-        """A stream's results so far, a few at a time. The last page is empty."""
+        """The results that a stream keeps, a few at a time. The last page is empty."""
         with contextlib.closing(self.link()) as link:
             first, more = 0, True
             while more:
-                page = link.ask(m.Fetch(stream=stream, first=first), m.Fetched)
-                first, more = first + len(page.rows), len(page.rows) > 0
+                page = link.ask(m.Fetch(stream=stream, first=first, skip=not first), m.Fetched)
+                first, more = first + page.skipped + len(page.rows), len(page.rows) > 0
                 yield page
 
     def results(self, stream: str) -> Result:
-        """A stream's results so far."""
+        """A stream's results so far, as many as it keeps."""
         *pages, last = self.pages(stream)
         blocks = [Block(page.givens, page.labels, page.rows) for page in pages]
         return Result(last.job, last.columns, blocks, last.totals)

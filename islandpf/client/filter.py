@@ -9,20 +9,20 @@ from typing import Any, Self
 import numpy as np
 
 from islandpf import defaults
-from islandpf.arrays import Floats
+from islandpf.client import saved
 from islandpf.client.cluster import Cluster
-from islandpf.client.local import Backend, Local
-from islandpf.client.preparation import Preparation
-from islandpf.client.remote import Remote, method_of
+from islandpf.client.opening import Opening
+from islandpf.client.remote import Remote, Streaming
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
+from islandpf.client.saved import File, LastRow, SavedFilter, Standing
 from islandpf.errors import Error, InputError, unknown
-from islandpf.filters.registry import METHODS, spread
+from islandpf.filters.registry import METHODS
 from islandpf.filters.settings import MAX_FORECAST, Settings
-from islandpf.keywords import declared, takes, whole
+from islandpf.keywords import takes, whole
 from islandpf.models.loading import load_model
 from islandpf.models.model import Model, Named
 from islandpf.models.step import DT, TIME
-from islandpf.protocol.job import Job
+from islandpf.protocol.messages import Origin
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
 from islandpf.tables.numbers import show
@@ -46,7 +46,8 @@ class Filter:
     """A filter in this process or, given a `cluster`, on its workers. The output is the same.
 
     The `settings` are the fields of `filters.settings.Settings`, such as `method`, `particles` and `seed`. A `stream`
-    name lets the filter outlive this object, to be continued or read later. `docs/python.md` describes the rest.
+    name lets the filter outlive this object, to be continued or read later. `start_from` is a file that `save`
+    wrote, with this model and these settings. `docs/python.md` describes the rest.
     """
 
     @takes(Settings)
@@ -62,54 +63,81 @@ class Filter:
         stream: str | None = None,
         resume: bool = False,
         min_workers: int = defaults.MIN_WORKERS,
+        keep: int | None = None,
+        start_from: File | SavedFilter | None = None,
         **settings: Any,
     ) -> None:
         self.time_unit, self._warn = time_unit, log.debug if quiet else log.warning
         self.model = _with_expectations(as_model(model), expectations) if expectations else as_model(model)
-        own = method_of(cluster, stream, settings) if cluster is not None and stream is not None else {}
-        prepared = Preparation(self.model, settings | own, time_unit)
-        dynamics, chosen, self._own_warnings = prepared.dynamics, prepared.settings, prepared.warnings
-        if prepared.notice:
-            self._warn("%s", prepared.notice)
-            if expectations and cluster is not None:
-                raise InputError("on the NumPy path, workers need the expectations as a method of the model's class")
-        left_open = [name for name in declared(Settings) if settings.get(name) is None]
-        if "islands" in left_open and not dynamics.compiled:
-            chosen = spread(chosen, dynamics.signature)
-        job = Job.of(self.model, dynamics, chosen)
-        if cluster is not None:
-            least = whole("min-workers", min_workers, 1, 4096)
-            self._backend: Backend = (remote := Remote(job, dynamics.tables, cluster, stream, left_open, least, resume))
-            self._mention_idle_workers(remote)
-        elif stream is not None:
-            raise InputError("a stream with a name lives on a coordinator; pass a cluster too")
-        else:
-            self._backend = Local(job, dynamics, threads)
+        if cluster is None and (stream is not None or keep is not None):
+            trouble = "with a name lives" if keep is None else "keeps its rows"
+            raise InputError(f"a stream {trouble} on a coordinator; pass a cluster too")
+        streaming = None if cluster is None else Streaming(cluster, stream, resume, min_workers, keep)
+        with saved.opened(start_from) as start:
+            opening = Opening(self.model, settings, time_unit, quiet, threads, streaming, start)
+        self._backend, self._own_warnings = opening.backend, opening.warnings
+        self._tables, self._traced_by = dict(opening.tables), opening.traced_by
         self.job, self.columns = self._backend.job, self._backend.columns
-        self.wanted, self._controls = prepared.reading(self.job.settings)
-        for warning in self._own_warnings:
-            self._warn("%s", warning)
-        self._last: tuple[Floats, list[float], str] | None = None
-        """The latest step's data, its row as it was read, and its label."""
+        self.wanted, self._controls = opening.prepared.reading(self.job.settings)
+        self._last = start.standing.last if start else None
         self._stopped: Error | None = None
-        self._warned, self._closed = 0, False
+        self._warned, self._closed = len(start.standing.origin.totals.run.warnings) if start else 0, False
 
-    def _mention_idle_workers(self, remote: Remote) -> None:
-        """For a compiled model that is no cause to warn: a filter so small would gain little from them."""
-        settings = remote.job.settings
-        if settings.islands < min(remote.workers, settings.particles):
-            notice = (
-                f"{remote.workers - settings.islands} of the {remote.workers} workers will be idle, as the filter has "
-                f"{settings.islands} island(s); to use them all, give --islands {remote.workers}"
+    @classmethod
+    @takes()
+    def load(
+        cls,
+        path: File,
+        cluster: Cluster | None = None,
+        *,
+        quiet: bool = False,
+        threads: int | None = None,
+        stream: str | None = None,
+        min_workers: int = defaults.MIN_WORKERS,
+        keep: int | None = None,
+    ) -> Self:
+        """The filter that `save` wrote, here or on a cluster. It goes on with the bits that it would have had.
+
+        The file holds a compiled model. The class of one on the NumPy path must have been imported.
+        """
+        with saved.opened(saved.path_of(path)) as start:
+            assert start is not None
+            return cls(
+                start.model(),
+                start_from=start,
+                time_unit=start.standing.time_unit,
+                quiet=quiet,
+                threads=threads,
+                cluster=cluster,
+                stream=stream,
+                min_workers=min_workers,
+                keep=keep,
             )
-            if not remote.job.compiled:
-                self._own_warnings.append(notice)
-            elif self._warn != log.debug:
-                log.info("%s", notice)
+
+    def save(self, path: File) -> None:
+        """Write the filter to a file, which is replaced only once the new one is whole. The filter can go on."""
+        self._check_usable()
+        backend = self._backend
+        standing = Standing(
+            job=self.job,
+            tables=self._tables,
+            traced_by=self._traced_by,
+            origin=Origin(backend.clock, backend.totals),
+            time_unit=self.time_unit,
+            dated=self.wanted.dated,
+            warnings=self._own_warnings,
+            last=self._last,
+        )
+        saved.write(path, standing, backend.write_checkpoint)
 
     @property
     def seed(self) -> int:
         return self.job.settings.seed
+
+    @property
+    def steps(self) -> int:
+        """How many rows it has taken in, with those of the stream or the file that it goes on from."""
+        return self._backend.clock.count
 
     def update(self, y: Any, time: Any = None, inputs: Mapping[str, float] | None = None) -> Estimate:
         """Take in one observation: a number, a sequence in the model's order, or a mapping by name.
@@ -197,7 +225,7 @@ class Filter:
             self._warn("%s", warning)
         self._warned = len(warnings)
 
-    def _latest(self) -> tuple[Floats, list[float], str]:
+    def _latest(self) -> LastRow:
         self._check_usable()
         if self._last is None:
             raise InputError("the filter has taken in no observation yet; give it one first")
@@ -277,9 +305,7 @@ class Filter:
     def __getstate__(self) -> dict[str, Any]:
         self._check_usable()
         if isinstance(self._backend, Remote):
-            raise InputError(
-                "a filter on a cluster cannot be copied or pickled; give it a stream name, and go on by that"
-            )
+            raise InputError("a filter on a cluster cannot be copied or pickled; `save` it, or give it a stream name")
         model = copy.copy(self.model)
         vars(model).pop("expectations", None)  # They are functions, and a compiled model's graph has them.
         return vars(self) | {"model": model}

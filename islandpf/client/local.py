@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import IO, Any, Protocol, Self
 
+import msgspec
 import numpy as np
 
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.errors import Error, InputError
+from islandpf.filters import soundness
+from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.filters.local_run import LocalRun
 from islandpf.filters.loop import Kind, RunState
@@ -16,7 +19,9 @@ from islandpf.filters.orders import NOTHING
 from islandpf.filters.registry import bytes_held
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
+from islandpf.protocol.checkpoint_file import Checkpoint, Draft
 from islandpf.protocol.job import Job
+from islandpf.protocol.messages import PIECE, Origin
 from islandpf.protocol.traffic import Totals, Wire
 from islandpf.tables.table import Batch
 from islandpf.version import __version__
@@ -41,6 +46,9 @@ class Backend(Protocol):
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         """As `Run.errand`; or, for the particles, all the islands side by side."""
 
+    def write_checkpoint(self, file: IO[bytes]) -> None:
+        """From where the file stands, after at least one row."""
+
     def close(self) -> None: ...
 
 
@@ -59,6 +67,25 @@ class Local:
         self._without_numpy = self._local.islands.has_compiled_rows and not self._run.collects
         self.job, self.columns, self.clock = job, self._run.columns, Clock.starting(settings.start_time)
         self.totals = Totals(self._run.totals, Wire())
+
+    @classmethod
+    def saved(cls, job: Job, dynamics: Dynamics, threads: int | None, origin: Origin, checkpoint: Checkpoint) -> Self:
+        local = cls(job, dynamics, threads, checkpoint.contents.run)
+        store = local._local.islands.store
+        store.allot(checkpoint.contents.sizes)
+        for piece in checkpoint.contents.pieces:
+            store.write(piece.start, checkpoint.numbers(piece))
+        local._local.carry(soundness.check(local._run.centre), RunTotals())
+        local._run.totals.continue_from(origin.totals.run)
+        local.clock, local.totals = origin.clock, msgspec.structs.replace(origin.totals, run=local._run.totals)
+        return local
+
+    def write_checkpoint(self, file: IO[bytes]) -> None:
+        draft, islands = Draft(file), self._local.islands
+        rows, sizes = islands.carried + 1, islands.store.sizes.tolist()
+        for start in range(0, count := rows * sum(sizes), PIECE):
+            draft.put(start, islands.store.read(start, min(PIECE, count - start)))
+        draft.finish(self._run.state(), rows, sizes)
 
     def filter(self, batch: Batch, step_table: Floats) -> Iterator[Floats]:
         rows, totals = np.empty((len(step_table), len(self.columns))), self._run.totals
@@ -117,7 +144,9 @@ def _restored(
     seconds: float,
 ) -> Local:
     if release != __version__:
-        raise InputError(f"the filter was pickled by islandpf {release}, and this is {__version__}; open it with that")
+        raise InputError(
+            f"the filter was pickled by islandpf {release}, and this is {__version__}; `save` it with that"
+        )
     local = Local(job, dynamics, threads, state)
     local._local.islands.load(clouds)
     local.clock, local.totals.seconds = clock, seconds

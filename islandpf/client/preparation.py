@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from islandpf.client.saved import GraphModel
 from islandpf.errors import InputError
 from islandpf.filters.registry import advice, check_applies, configure
 from islandpf.filters.settings import Settings
@@ -17,7 +18,10 @@ from islandpf.tables.table import ModelColumns
 
 
 class Preparation:
-    def __init__(self, model: Model, asked: Mapping[str, Any], time_unit: str) -> None:
+    def __init__(self, model: Model, asked: Mapping[str, Any], time_unit: str, stored: Settings | None = None) -> None:
+        """A filter that is to go on from `stored` settings has their method and options, unless it asks for others."""
+        if stored is not None and asked.get("method") in (None, stored.method):
+            asked = {**asked, "method": stored.method, "options": stored.options | dict(asked.get("options") or {})}
         times.unit_in_seconds(time_unit)
         start, dated = asked.get("start_time"), None
         try:
@@ -26,12 +30,12 @@ class Preparation:
         except NotANumber as fault:
             raise InputError(f"the start time {start!r} {fault}") from None
         self.settings = configure(**{**asked, "start_time": start})
-        self.dynamics, reason = trace(model)
+        self.dynamics, reason = (model.dynamics, None) if isinstance(model, GraphModel) else trace(model)
         check_applies(self.dynamics, self.settings)
         is_news = reason is not None and type(model) not in BUILT_IN.values()
         self.notice = f"{type(model).__name__} runs on the slower NumPy path, because {reason}" * is_news
         self.warnings = advice(self.dynamics, self.settings)
-        self._dated = dated
+        self.dated = dated
 
     def reading(self, settings: Settings) -> tuple[ModelColumns, ControlUse]:
         """For the settings that the filter has in the end, which may be a stream's own."""
@@ -39,4 +43,4 @@ class Preparation:
         controls = ControlUse(self.dynamics, settings.predict, early=settings.start_time is not None)
         optional = frozenset(components([variable for variable in signature.observed if variable.ragged]))
         observed = components(signature.observed)
-        return ModelColumns(signature.inputs, observed, controls.used, optional, self._dated), controls
+        return ModelColumns(signature.inputs, observed, controls.used, optional, self.dated), controls

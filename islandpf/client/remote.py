@@ -5,20 +5,25 @@ import itertools
 import logging
 import secrets
 import weakref
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
+from islandpf.client.saved import SavedFilter
 from islandpf.compiler.tables import Tables
-from islandpf.errors import Error, InputError, at_row
+from islandpf.errors import ClusterError, Error, InputError, at_row
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.filters.loop import Kind
 from islandpf.filters.orders import NOTHING
+from islandpf.filters.settings import Settings
+from islandpf.keywords import whole
 from islandpf.protocol import messages as m
+from islandpf.protocol.checkpoint_file import Checkpoint, Damaged
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Wire
 from islandpf.tables.table import Batch
@@ -26,37 +31,51 @@ from islandpf.version import __version__
 
 log = logging.getLogger("islandpf")
 
+_Expected = TypeVar("_Expected", bound=m.Answer)
+_TOO_OLD = f"a coordinator of islandpf {m.FIRST_RELEASE} knows neither --keep nor saved filters; upgrade it"
+
+
+@dataclass(frozen=True)
+class Streaming:
+    """Where on a cluster a filter is to live, and how."""
+
+    cluster: Cluster
+    name: str | None
+    resume: bool
+    min_workers: int
+    keep: int | None
+
+    def request(self, job: Job, left_open: Collection[str], saved: SavedFilter | None) -> m.Open:
+        """The settings that are `left_open` are the stream's own, if it exists."""
+        if self.name is not None and not (0 < len(self.name) <= 200 and self.name.isprintable()):
+            raise InputError("a stream's name must be 1 to 200 printable characters")
+        return m.Open(
+            stream=self.name or f"temporary-{secrets.token_hex(6)}",
+            writer=secrets.randbits(63),
+            job=job,
+            any_seed="seed" in left_open,
+            left_open=tuple(left_open),
+            release=saved.standing.traced_by if saved else __version__,
+            min_workers=whole("min-workers", self.min_workers, 1, 4096),
+            temporary=self.name is None,
+            anchor=self.cluster.anchor(),
+            keep=0 if self.keep is None else whole("keep", self.keep, 1, 10**15),
+            origin=saved.standing.origin if saved else None,
+        )
+
 
 class Remote:
     """Rows go by their numbers, so after a broken connection none is repeated and none is skipped."""
 
     def __init__(
-        self,
-        job: Job,
-        tables: Tables,
-        cluster: Cluster,
-        stream: str | None,
-        left_open: Collection[str],
-        min_workers: int,
-        resume: bool,
+        self, job: Job, tables: Tables, streaming: Streaming, left_open: Collection[str], saved: SavedFilter | None
     ) -> None:
-        """The settings that are `left_open` are the stream's own, if it exists."""
-        if stream is not None and not (0 < len(stream) <= 200 and stream.isprintable()):
-            raise InputError("a stream's name must be 1 to 200 printable characters")
-        self._cluster = cluster
-        self._stream, self._writer = stream or f"temporary-{secrets.token_hex(6)}", secrets.randbits(63)
+        request, checkpoint = streaming.request(job, left_open, saved), saved and saved.checkpoint
+        if checkpoint:
+            checkpoint.verify()
+        cluster = self._cluster = streaming.cluster
+        self._stream, self._writer = request.stream, request.writer
         self._errands, self._notice = itertools.count(), ""
-        request = m.Open(
-            stream=self._stream,
-            writer=self._writer,
-            job=job,
-            any_seed="seed" in left_open,
-            left_open=tuple(left_open),
-            release=__version__,
-            min_workers=min_workers,
-            temporary=stream is None,
-            anchor=cluster.anchor(),
-        )
         with cluster.borrowed_link(reached=False) as link:
             with contextlib.suppress(IndexError, Error):
                 while True:
@@ -64,19 +83,55 @@ class Remote:
             opened = link.ask(request, m.Opened, tables)
         self._farewell = m.Close(stream=self._stream, writer=self._writer)
         self._if_dropped = weakref.finalize(self, cluster.dropped.append, self._farewell)
-        self.job, self.columns, self.workers = opened.job, opened.columns, opened.workers
-        self.totals = Totals(RunTotals(), Wire())
+        self.job, self.columns = opened.job, opened.columns
+        self.workers, self.traced_by, self._release = opened.workers, opened.traced_by, opened.release
+        self.totals = opened.totals if opened.totals and not streaming.resume else Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
         self.clock, self._wanted = (
-            (Clock.starting(self.job.settings.start_time), 0) if resume else (opened.clock, self._had)
+            (Clock.starting(self.job.settings.start_time), 0) if streaming.resume else (opened.clock, self._had)
         )
+        if opened.release == m.FIRST_RELEASE and (request.keep or saved):
+            self.close()
+            raise ClusterError(_TOO_OLD)
+        if checkpoint:
+            self._upload(checkpoint)
         if opened.notice:
             log.warning("%s", opened.notice)
-        if self._wanted:
+        if self._wanted and not saved:
             log.warning(
                 "these rows are added after the %s that stream %r has; to send its data from the start, add --resume",
-                *(f"{self._had:,}", stream),
+                *(f"{self._had:,}", self._stream),
             )
+
+    def _ask(self, request: m.Request, expected: type[_Expected]) -> _Expected:
+        with self._cluster.borrowed_link(reached=True) as link:
+            return link.ask(request, expected)
+
+    def _upload(self, checkpoint: Checkpoint) -> None:
+        """A coordinator that restarts meanwhile has us begin again."""
+        start, size = 0, checkpoint.size
+        while start < size:
+            data = checkpoint.excerpt(start, m.EXCERPT)
+            upload = m.Upload(stream=self._stream, writer=self._writer, size=size, start=start, data=data)
+            start = self._ask(upload, m.Uploaded).size
+
+    def write_checkpoint(self, file: IO[bytes]) -> None:
+        if self.clock.count < self._had:
+            raise InputError(f"the data ends before the {self._had:,} rows that the stream has; resume with them all")
+        if self._release == m.FIRST_RELEASE:
+            raise ClusterError(_TOO_OLD)
+        if not self.errand("checkpoint").any():
+            raise ClusterError("the coordinator cannot write a checkpoint; free some space there")
+        begins = file.tell()
+        while data := self._ask(m.Download(stream=self._stream, start=file.tell() - begins), m.Downloaded).data:
+            file.write(data)
+        try:
+            (checkpoint := Checkpoint(file, self.job, begins)).check(self.clock.count)
+            checkpoint.verify()
+        except Damaged as fault:
+            raise ClusterError(
+                f"the coordinator's checkpoint cannot be used ({fault}); save again after a row"
+            ) from None
 
     def _sync(self, **offer: Any) -> m.Progress:
         sync = m.Sync(
@@ -87,8 +142,7 @@ class Remote:
             anchor=self._cluster.anchor(),
             **offer,
         )
-        with self._cluster.borrowed_link(reached=True) as link:
-            progress = link.ask(sync, m.Progress)
+        progress = self._ask(sync, m.Progress)
         self.totals, self._accepted = progress.totals, progress.accepted
         self._wanted += len(progress.rows)
         if progress.notice:
@@ -98,14 +152,10 @@ class Remote:
         self._notice = progress.notice
         return progress
 
-    def _fetch(self, first: int) -> m.Fetched:
-        with self._cluster.borrowed_link(reached=True) as link:
-            return link.ask(m.Fetch(stream=self._stream, first=first), m.Fetched)
-
     def _recalled(self, step_table: Floats) -> Floats:
         """The results of rows that the stream had already, once they are seen to be the same rows."""
         first = self._wanted
-        while not len((page := self._fetch(first)).rows):
+        while not len((page := self._ask(m.Fetch(stream=self._stream, first=first), m.Fetched)).rows):
             failure, self._wanted = self._sync().failure, first
             if failure is not None:
                 raise failure.error()
@@ -152,15 +202,10 @@ class Remote:
                 link.ask(self._farewell, m.Agreed)
 
 
-def method_of(cluster: Cluster, stream: str, asked: Mapping[str, Any]) -> dict[str, Any]:
-    """The method and the options to go on with, where a stream exists and no other method is asked for.
-
-    The other settings that were asked for are checked against those.
-    """
+def settings_of(cluster: Cluster, stream: str) -> Settings | None:
+    """If the stream exists."""
     try:
         with cluster.borrowed_link(reached=False) as link:
-            own = link.ask(m.Fetch(stream=stream[:200], first=2**62), m.Fetched).job.settings
+            return link.ask(m.Fetch(stream=stream[:200], first=2**62), m.Fetched).job.settings
     except InputError:
-        return {}
-    same = asked.get("method") in (None, own.method)
-    return {"method": own.method, "options": own.options | dict(asked.get("options") or {})} if same else {}
+        return None

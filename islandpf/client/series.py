@@ -3,16 +3,19 @@
 import contextlib
 import inspect
 import itertools
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.client import saved
 from islandpf.client.cluster import Cluster
 from islandpf.client.filter import Filter, as_model
 from islandpf.client.launch import local_cluster
 from islandpf.client.result import Block, Result
+from islandpf.client.saved import File
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.clock import Clock
 from islandpf.filters.settings import finite_or_none, seed_or_fresh
@@ -41,16 +44,18 @@ def run(
     forecast: int = 0,
     keep_sample: bool = False,
     workers: int | None = None,
+    checkpoint: File | None = None,
     **settings: Any,
 ) -> Result:
     """Filter a list, an array, an iterator, a frame, a mapping of columns, or a file.
 
     `time` is a column's name or the times themselves. With `workers`, the filter runs on that many local
-    processes. The other settings are those of `Filter`. If it fails, the error's `partial` holds the rows
-    that were computed.
+    processes. It goes on from the file `checkpoint` if that exists, and is saved there at the end. The other
+    settings are those of `Filter`. If it fails, the error's `partial` holds the rows that were computed.
     """
     model, blocks = as_model(model), list[Block]()
     how, times = describe(columns, time, time_unit, reading)
+    settings |= going_on_from(checkpoint)
     with on_workers(workers, [model], settings), Filter(model, time_unit=time_unit, **settings) as stream:
         try:
             with observations.read(data, stream.wanted, how, times, inputs) as source:
@@ -61,12 +66,22 @@ def run(
             )
             smoothed = stream.smoothed(stream.result(blocks)) if stream.job.settings.lag else None
             stream.settle()
+            if checkpoint is not None:
+                stream.save(checkpoint)
         except Error as error:
             error.partial = stream.result(blocks)
             raise
         result = stream.result(blocks)
     result.forecast, result.sample, result.smoothed, result.observed_names = ahead, sample, smoothed, source.names
     return result
+
+
+def going_on_from(checkpoint: File | None) -> dict[str, Any]:
+    """The settings for a filter that is kept in a file, which need not exist yet."""
+    if checkpoint is None:
+        return {}
+    saved.check_writable(checkpoint)
+    return {"start_from": checkpoint} if os.path.exists(checkpoint) else {}
 
 
 def describe(

@@ -13,12 +13,14 @@ from islandpf.arrays import Floats
 from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError
 from islandpf.filters.centre import RunTotals
+from islandpf.filters.clock import Clock
 from islandpf.protocol.job import Job
+from islandpf.protocol.messages import Open, Origin
 from islandpf.protocol.traffic import Totals, Wire
 from islandpf.version import __version__
 
-# What takes each version to the next. Jobs and totals are msgpack; `given`, `result` and `numbers` are little-endian
-# doubles.
+# What takes each version to the next. Jobs, totals and origins are msgpack; `given`, `result` and `numbers` are
+# little-endian doubles.
 _MIGRATIONS = (
     """
 CREATE TABLE streams (
@@ -45,6 +47,10 @@ CREATE TABLE retracings (
     stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, release TEXT NOT NULL, digest TEXT NOT NULL
 );
 """,
+    """
+ALTER TABLE streams ADD keep INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE streams ADD origin BLOB;
+""",
 )
 FORMAT = len(_MIGRATIONS)
 
@@ -62,6 +68,9 @@ class Entry(NamedTuple):
     """The release of the client that began it, and so made its model's graph."""
     written_by: str
     """That of the coordinator at which it was last opened for writing."""
+    keep: int
+    origin: Clock
+    """Before its first row. That is not row 0 if it began from a saved filter."""
 
 
 class Journal:
@@ -113,26 +122,35 @@ class Journal:
 
     def entry(self, stream: int) -> Entry:
         query, decode = "SELECT * FROM streams WHERE id = ?", msgspec.msgpack.decode
-        _, name, job, temporary, writer, totals, *releases = self._db.execute(query, (stream,)).fetchone()
-        return Entry(
-            stream, name, decode(job, type=Job), bool(temporary), writer, decode(totals, type=Totals), *releases
-        )
+        _, name, job, temporary, writer, totals, traced_by, written_by, keep, origin = self._db.execute(
+            query, (stream,)
+        ).fetchone()
+        job, totals = decode(job, type=Job), decode(totals, type=Totals)
+        origin = Clock.starting(job.settings.start_time) if origin is None else decode(origin, type=Clock)
+        return Entry(stream, name, job, bool(temporary), writer, totals, traced_by, written_by, keep, origin)
 
-    def create(self, name: str, job: Job, tables: Tables, temporary: bool, writer: int, traced_by: str) -> Entry:
-        totals, encode = Totals(RunTotals(), Wire()), msgspec.msgpack.encode
-        values = name, encode(job), temporary, writer, encode(totals), traced_by, __version__
+    def create(self, request: Open, job: Job, tables: Tables) -> Entry:
+        origin = request.origin or Origin(Clock.starting(job.settings.start_time), Totals(RunTotals(), Wire()))
+        encode = msgspec.msgpack.encode
+        values = (
+            *(request.stream, encode(job), request.temporary, request.writer, encode(origin.totals)),
+            *(request.release, __version__, request.keep, encode(origin.clock)),
+        )
         with self._writing() as db:
-            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid
+            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid
             for digest, table in tables.items():
                 db.execute("INSERT INTO table_uses VALUES (?, ?)", (id, digest))
                 db.execute("INSERT OR IGNORE INTO tables VALUES (?, ?)", (digest, table.astype("<f8", copy=False).data))
         assert id is not None
-        return Entry(id, name, job, temporary, writer, totals, traced_by, __version__)
+        return self.entry(id)
 
     def remove(self, stream: int) -> None:
         with self._writing() as db:
             db.execute("DELETE FROM streams WHERE id = ?", (stream,))
             db.execute("DELETE FROM tables WHERE digest NOT IN (SELECT digest FROM table_uses)")
+        self._shrink()
+
+    def _shrink(self) -> None:
         with contextlib.suppress(sqlite3.OperationalError):
             self._db.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
 
@@ -140,9 +158,10 @@ class Journal:
         found = self._db.execute("SELECT numbers FROM tables WHERE digest = ?", (digest,)).fetchone()
         return None if found is None else np.frombuffer(found[0], "<f8")
 
-    def set_writer(self, stream: int, writer: int) -> None:
+    def set_writer(self, stream: int, writer: int, keep: int) -> None:
         with self._writing() as db:
-            db.execute("UPDATE streams SET writer = ?, written_by = ? WHERE id = ?", (writer, __version__, stream))
+            query = "UPDATE streams SET writer = ?, written_by = ?, keep = ? WHERE id = ?"
+            db.execute(query, (writer, __version__, keep, stream))
 
     def retracing(self, stream: int, release: str) -> str | None:
         """The digest of the stream's model as another release traces it, once a client of that has gone on with it."""
@@ -166,6 +185,17 @@ class Journal:
             values = ((result.astype("<f8", copy=False).tobytes(), stream, step) for step, result in rows)
             db.executemany("UPDATE rows SET result = ? WHERE stream = ? AND step = ?", values)
             db.execute("UPDATE streams SET totals = ? WHERE id = ?", (msgspec.msgpack.encode(totals), stream))
+
+    def forget(self, stream: int, before: int, shrink: bool) -> None:
+        """Delete the rows before a step. Unless the file is to `shrink`, new rows will take their space."""
+        with self._writing() as db:
+            db.execute("DELETE FROM rows WHERE stream = ? AND step < ?", (stream, before))
+        if shrink:
+            self._shrink()
+
+    def oldest(self, stream: int) -> int | None:
+        step: int | None = self._db.execute("SELECT MIN(step) FROM rows WHERE stream = ?", (stream,)).fetchone()[0]
+        return step
 
     def set_aside(self, stream: int, first: int) -> None:
         """Take the observations from a step on out of the stream, without losing them."""

@@ -62,10 +62,15 @@ def _surviving_disk_faults() -> Iterator[None]:
 
 
 class ClientRequests:
-    """`reply` sends an answer to a client, and says whether the client is still connected."""
+    """`reply` sends an answer to a client, and says whether the client is still connected.
 
-    def __init__(self, folder: Path | None, workers: WorkerRegistry, reply: Callable[[bytes, m.Answer], bool]) -> None:
-        self._folder, self._workers, self._reply = folder, workers, reply
+    `keep` is for the streams that have none of their own.
+    """
+
+    def __init__(
+        self, folder: Path | None, keep: int, workers: WorkerRegistry, reply: Callable[[bytes, m.Answer], bool]
+    ) -> None:
+        self._folder, self._keep, self._workers, self._reply = folder, keep, workers, reply
         self._journal = Journal(folder)
         self.tables = TableStore(self._journal, workers)
         self.streams: dict[str, Stream] = {}
@@ -83,7 +88,7 @@ class ClientRequests:
     def _add(self, entry: Entry) -> Stream:
         checkpoints = Checkpoints(self._folder, entry.id, entry.job)
         stream = Stream(entry, self._journal, checkpoints, self._workers, self.tables)
-        self.streams[entry.name] = stream
+        self.streams[entry.name], stream.rows.keep = stream, entry.keep or self._keep
         return stream
 
     def _find(self, name: str, writer: int | None = None) -> Stream:
@@ -98,7 +103,7 @@ class ClientRequests:
             raise ClusterError(f"another client has taken over stream {name!r}; give each its own --stream")
         return self.streams[name]
 
-    def serve(self, identity: bytes, request: m.Open | m.Sync | m.Close | m.Fetch | m.Remove) -> m.Answer | None:
+    def serve(self, identity: bytes, request: m.OnStream) -> m.Answer | None:
         """The answer, unless it is to come later."""
         if request.stream in self._unreadable:
             if not isinstance(request, m.Remove):
@@ -113,14 +118,17 @@ class ClientRequests:
                 self._sync(identity, request)
                 return None
             case m.Fetch():
+                return _fetched(self._find(request.stream), request)
+            case m.Upload():
+                stream = self._find(request.stream, request.writer)
+                begins = 0 < stream.entry.origin.count == stream.rows.done
+                return m.Uploaded(
+                    size=stream.checkpoints.receive(stream.rows.done, request) if begins else request.size
+                )
+            case m.Download():
                 stream = self._find(request.stream)
-                step_table, labels, rows = (
-                    stream.rows.set_aside() if request.set_aside else stream.rows.page(request.first)
-                )
-                job, totals = stream.job, stream.rows.totals
-                return m.Fetched(
-                    job=job, columns=stream.columns, givens=step_table, labels=labels, rows=rows, totals=totals
-                )
+                with stream.checkpoints.latest(stream.rows.done) as checkpoint:
+                    return m.Downloaded(data=checkpoint.excerpt(request.start, m.EXCERPT) if checkpoint else b"")
             case m.Remove():
                 self._remove(self._find(request.stream))
             case m.Close() if request.stream in self.streams:
@@ -135,13 +143,11 @@ class ClientRequests:
             if len(self.streams) >= MAX_STREAMS:
                 raise ClusterError(f"a coordinator keeps {MAX_STREAMS} streams; free one with `islandpf remove`")
             Run(job.signature, job.settings)  # A job that cannot be run must not reach the journal.
+            if request.origin is not None:
+                request.origin.check(job)
             if not self.tables.admit(job, request.tables):
                 return m.Lacking()
-            tables = self.tables.of(job)
-            entry = self._journal.create(
-                request.stream, job, tables, request.temporary, request.writer, request.release
-            )
-            stream = self._add(entry)
+            stream = self._add(self._journal.create(request, job, self.tables.of(job)))
             stream.checkpoints.remove()  # Of a stream with this number in a journal that has been deleted.
             notice = stream.reopen(request.min_workers)
             if shortage := stream.shortage():
@@ -151,8 +157,16 @@ class ClientRequests:
             notice = self._take_over(stream, job, request)
         self._clients[request.stream] = _Client(identity, time.monotonic(), anchor=request.anchor)
         stream.proceed()
-        clock, workers = stream.rows.clock, max(len(self._workers), request.min_workers)
-        return m.Opened(job=stream.job, columns=stream.columns, clock=clock, notice=notice, workers=workers)
+        return m.Opened(
+            job=stream.job,
+            columns=stream.columns,
+            clock=stream.rows.clock,
+            notice=notice,
+            workers=max(len(self._workers), request.min_workers),
+            totals=stream.rows.totals,
+            traced_by=stream.entry.traced_by,
+            release=__version__,
+        )
 
     def _take_over(self, stream: Stream, job: Job, request: m.Open) -> str:
         """Give a stream to a new writer, and return what that should know.
@@ -168,11 +182,18 @@ class ClientRequests:
                 f"stream {entry.name!r} exists with other settings ({'; '.join(differences)}); "
                 "use those, or another name"
             )
+        if (origin := request.origin) and not stream.rows.stands_at(origin):
+            raise InputError(
+                f"stream {entry.name!r} exists with {stream.rows.accepted:,} rows, which are not the saved filter's "
+                f"{origin.clock.count:,}; go on without that file, or under another name"
+            )
         if retraced and trusted is None:
             self._journal.note_retracing(entry.id, request.release, job.model_digest)
-        self._journal.set_writer(entry.id, request.writer)
-        stream.entry, stream.writer = entry._replace(written_by=__version__), request.writer
-        is_news = entry.written_by != __version__ or (trusted is None and job.model != stream.job.model)
+        keep = request.keep or entry.keep
+        self._journal.set_writer(entry.id, request.writer, keep)
+        stream.entry, stream.writer = entry._replace(written_by=__version__, keep=keep), request.writer
+        stream.rows.keep = keep or self._keep
+        is_news = entry.written_by != __version__ or (trusted is None and not job.has_model_of(stream.job))
         notices = (
             _UPGRADED.format(entry.name, entry.traced_by, __version__) * is_news,
             stream.reopen(request.min_workers),
@@ -181,6 +202,7 @@ class ClientRequests:
 
     def _sync(self, identity: bytes, sync: m.Sync) -> None:
         stream = self._find(sync.stream, sync.writer)
+        stream.rows.check_stored(sync.wanted)
         if sync.errand is not None:
             stream.rows.clock.ahead(stream.job.signature, sync.errand.rows)
         if stream.failure is None:
@@ -247,6 +269,7 @@ class ClientRequests:
             with _surviving_disk_faults():
                 self.update(stream)
                 stream.rows.flush()
+                stream.rows.forget(needed_from=stream.checkpoints.fallback)
                 if (
                     stream.deployment
                     and name in self._clients
@@ -274,6 +297,16 @@ class ClientRequests:
             self._journal.close()
 
 
+def _fetched(stream: Stream, request: m.Fetch) -> m.Fetched:
+    stored = stream.rows
+    skipped = max(stored.first_kept - request.first, 0) * request.skip
+    step_table, labels, rows = stored.set_aside() if request.set_aside else stored.page(request.first + skipped)
+    job, columns, totals = stream.job, stream.columns, stored.totals
+    return m.Fetched(
+        job=job, columns=columns, givens=step_table, labels=labels, rows=rows, totals=totals, skipped=skipped
+    )
+
+
 def _status_of(stream: Stream) -> m.StreamStatus:
     stored, settings, totals = stream.rows, stream.job.settings, stream.rows.totals
     behind = stored.done < stored.accepted
@@ -293,4 +326,5 @@ def _status_of(stream: Stream) -> m.StreamStatus:
         rate=stored.done / totals.seconds if totals.seconds else 0.0,
         loglik=totals.run.loglik,
         traffic=totals.traffic,
+        keep=stored.keep,
     )

@@ -25,13 +25,18 @@ _decode: Decoder[m.ForCoordinator] = Decoder(m.ForCoordinator)
 
 class Coordinator:
     def __init__(
-        self, network: Network, bind: Address, state: Path | None = None, timeout: float = defaults.TIMEOUT
+        self,
+        network: Network,
+        bind: Address,
+        state: Path | None = None,
+        timeout: float = defaults.TIMEOUT,
+        keep: int = 0,
     ) -> None:
         if not 1 <= timeout <= 3600:
             raise InputError(f"the timeout must be from 1 to 3600 seconds, not {exact(timeout)}")
         self._router, self.address = network.listen(zmq.ROUTER, bind)
         self._workers = WorkerRegistry(self._router, timeout, self._workers_changed)
-        self._requests = ClientRequests(state, self._workers, self._reply)
+        self._requests = ClientRequests(state, keep, self._workers, self._reply)
         self._evaluations = Evaluations(self._workers, self._requests.tables, self._reply)
         warm_up.centre()
 

@@ -14,7 +14,6 @@ import numpy as np
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.coordinator import placement, transfer
-from islandpf.coordinator.checkpoint_file import Damaged
 from islandpf.coordinator.checkpoints import Checkpoints
 from islandpf.coordinator.deployment import Deployment, Resumable
 from islandpf.coordinator.journal import Entry, Journal
@@ -22,9 +21,12 @@ from islandpf.coordinator.stream_rows import StreamRows
 from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError, Error, at_row
+from islandpf.filters import soundness
+from islandpf.filters.centre import RunTotals
 from islandpf.filters.loop import Run
 from islandpf.filters.registry import METHODS, bytes_held
 from islandpf.protocol import messages as m
+from islandpf.protocol.checkpoint_file import Damaged, Draft
 
 log = logging.getLogger("islandpf")
 
@@ -59,7 +61,9 @@ class Stream:
             self.job.signature, self.job.settings
         )
         self._save_seconds, self._unsaved_seconds = self._bytes / _GUESSED_BYTES_A_SECOND, 0.0
-        self._review_at, self._stalls, self._saved_steps = 0.0, 0, 0
+        self._review_at, self._stalls = 0.0, 0
+        self._saved_steps = self._tried_steps = 0
+        """Of the last checkpoint in today's format, and of the last attempt at one."""
         self._filtering: int | None = None
         self._park = False
         self._errand: m.Errand | None = None
@@ -200,21 +204,16 @@ class Stream:
     def _run(self, deployment: Deployment) -> Resumable[None]:
         """Ends when the islands have been saved, to be parked or placed anew; or if their checkpoint proves damaged."""
         rows = self.rows
-        rows.totals.wire.upkeep_bytes += sum(self._tables.supply(worker, self.job) for worker in deployment.placement)
         try:
-            with self.checkpoints.latest(rows.done) as checkpoint:
-                run = Run(self.job.signature, self.job.settings, checkpoint.contents.run if checkpoint else None)
-                yield from transfer.load(deployment, self.job, checkpoint, redial=self._stalls > 0)
+            run = yield from self._load(deployment)
         except Damaged as fault:
             self.checkpoints.reject(fault)
             return
-        del checkpoint
-        self._unsaved_seconds, self._saved_steps = 0.0, run.totals.steps
         while True:
             if run.totals.steps < rows.accepted:
                 yield from self._advance(deployment, run, overlap=True)
                 moving = self._should_move(deployment)
-                if moving or self._unsaved_seconds > max(_PACE * self._save_seconds, _LEAST_BETWEEN):
+                if moving or self._should_save(run):
                     if run.under_way:
                         yield from self._advance(deployment, run, overlap=False)
                     yield from self._save(deployment, run)
@@ -228,6 +227,23 @@ class Stream:
                 return
             else:
                 yield
+
+    def _load(self, deployment: Deployment) -> Resumable[Run]:
+        rows = self.rows
+        rows.totals.wire.upkeep_bytes += sum(self._tables.supply(worker, self.job) for worker in deployment.placement)
+        with self.checkpoints.latest(rows.done) as checkpoint:
+            run = Run(self.job.signature, self.job.settings, checkpoint.contents.run if checkpoint else None)
+            if run.totals.steps < rows.oldest:
+                raise ClusterError(
+                    f"the stream has no checkpoint that can be used, and does not store its first {rows.oldest:,} rows "
+                    "to replay; restore the coordinator's --state from a copy, or remove the stream"
+                )
+            yield from transfer.load(deployment, self.job, checkpoint, redial=self._stalls > 0)
+        if checkpoint and run.totals.steps == self.entry.origin.count:  # It came from a client.
+            yield from deployment.carry(soundness.check(run.centre), RunTotals())
+        self._unsaved_seconds, self._tried_steps = 0.0, run.totals.steps
+        self._saved_steps = 0 if checkpoint and checkpoint.outdated else run.totals.steps
+        return run
 
     def _advance(self, deployment: Deployment, run: Run, overlap: bool) -> Resumable[None]:
         """An order has rows to replay or new ones, never both."""
@@ -256,14 +272,10 @@ class Stream:
     def _run_errand(self, deployment: Deployment, run: Run, errand: m.Errand) -> Resumable[Floats]:
         run.totals.continue_from(self.rows.totals.run)
         if errand.kind == "particles":
-            sizes, rows = (yield from transfer.measure(deployment)), self._cloud_rows
-            numbers = np.empty(rows * sum(sizes))
-            yield from transfer.fetch(
-                deployment, rows, sizes, lambda start, piece: np.copyto(numbers[start:][: len(piece)], piece)
-            )
-            return run.centre.joined(
-                [one.reshape(rows, -1) for one in np.split(numbers, rows * np.cumsum(sizes[:-1], dtype=int))]
-            )
+            return run.centre.joined((yield from transfer.clouds(deployment, self._cloud_rows)))
+        if errand.kind == "checkpoint":
+            yield from self._save(deployment, run)
+            return np.array([float(self._saved_steps == run.totals.steps)])
         rounds, totals, outcome = run.errand(errand.kind, self.rows.clock.ahead(self.job.signature, errand.rows))
         yield from deployment.carry(rounds, totals)
         self.rows.note(run.totals)
@@ -277,14 +289,20 @@ class Stream:
         new = self._place(deployment.epoch)
         return new is not None and placement.is_better(new, deployment.placement, self._island_bytes, deployment.epoch)
 
+    def _should_save(self, run: Run) -> bool:
+        """Rows can be forgotten only as far as the checkpoints have come."""
+        piling_up = self.rows.keep and run.totals.steps - self._tried_steps >= max(self.rows.keep // 2, m.WINDOW)
+        return piling_up or self._unsaved_seconds > max(_PACE * self._save_seconds, _LEAST_BETWEEN)
+
     def _save(self, deployment: Deployment, run: Run) -> Resumable[None]:
-        started, self._unsaved_seconds = time.perf_counter(), 0.0
+        started, self._unsaved_seconds, self._tried_steps = time.perf_counter(), 0.0, run.totals.steps
         try:
             self.rows.flush(totals_too=True)  # A checkpoint may never be ahead of the results.
             if run.totals.steps == self._saved_steps:
                 return
             sizes = yield from transfer.measure(deployment)
-            with self.checkpoints.drafting(run.totals.steps, 8 * self._cloud_rows * sum(sizes)) as draft:
+            with self.checkpoints.drafting(run.totals.steps, 8 * self._cloud_rows * sum(sizes)) as file:
+                draft = Draft(file)
                 yield from transfer.fetch(deployment, self._cloud_rows, sizes, draft.put)
                 draft.finish(run.state(), self._cloud_rows, sizes)
             self._saved_steps = run.totals.steps

@@ -10,9 +10,11 @@ from islandpf.errors import ClusterError, InputError
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.filters.orders import NOTHING
-from islandpf.protocol.messages import WINDOW, Sync
+from islandpf.protocol.messages import WINDOW, Origin, Sync
 
 _BYTES_AT_ONCE = 8 << 20
+_FEWEST_FORGOTTEN, _MOST_FORGOTTEN = 256, 50_000
+"""Rows at a time. Each deletion costs a sync, and holds up every stream while it lasts."""
 
 
 class StreamRows:
@@ -22,7 +24,11 @@ class StreamRows:
         self.totals = entry.totals
         """As of the latest result. They do not go back during a replay."""
         self._journal, self._id, self._signature = journal, entry.id, entry.job.signature
-        self._start_time = entry.job.settings.start_time
+        self.keep = 0
+        """How many of the latest results are wanted, or 0 for all."""
+        self._origin, oldest = entry.origin, journal.oldest(entry.id)
+        self.oldest = entry.origin.count if oldest is None else oldest
+        """The first step that is stored."""
         self._unwritten: list[Floats] = []
         self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.step_width))), 1)
         self._read = 0, NOTHING
@@ -31,7 +37,7 @@ class StreamRows:
 
     def _read_clock(self) -> Clock:
         last = self._journal.last_step_data(self._id)
-        clock = Clock.starting(self._start_time)
+        clock = copy.copy(self._origin)
         if last is not None:
             clock.set_after(self._signature, last)
         return clock
@@ -43,6 +49,9 @@ class StreamRows:
     @property
     def done(self) -> int:
         return self.totals.run.steps
+
+    def stands_at(self, origin: Origin) -> bool:
+        return self.accepted == self.done == origin.clock.count and self.totals.run.loglik == origin.totals.run.loglik
 
     def accept(self, sync: Sync) -> None:
         """Journal the rows that are new, as far as there is room. The client offers the rest again."""
@@ -81,8 +90,29 @@ class StreamRows:
             self._journal.record(self._id, self._unwritten, self.totals)
             self._unwritten = []
 
+    @property
+    def first_kept(self) -> int:
+        return max(self.oldest, self.done - self.keep if self.keep else 0)
+
+    def forget(self, needed_from: int) -> None:
+        """Delete some of the rows that are neither kept nor needed. A client may be a window behind."""
+        count = min(self.first_kept, needed_from, self.done - WINDOW) - self.oldest
+        if count >= _FEWEST_FORGOTTEN:
+            before = self.oldest + min(count, _MOST_FORGOTTEN)
+            self._journal.forget(self._id, before, shrink=count > _MOST_FORGOTTEN)
+            self.oldest = before
+
+    def check_stored(self, first: int) -> None:
+        if first < self.oldest:
+            raise InputError(
+                f"the stream no longer stores its first {self.oldest:,} rows; to go on with it, send what follows its "
+                f"{self.accepted:,} rows, without --resume; to read the rest, use `islandpf results` of this release"
+            )
+
     def results(self, first: int) -> Floats:
-        """Some of the results, from this row on."""
+        """Some of the results, from this row on. There are none if it has gone."""
+        if first < self.oldest:
+            return np.zeros((0, 0))
         written = self.done - len(self._unwritten)
         if first < written:
             return self._journal.results(self._id, range(first, min(written, first + self._most)))
@@ -91,6 +121,7 @@ class StreamRows:
 
     def page(self, first: int) -> tuple[Floats, tuple[str, ...], Floats]:
         """Some results, after their steps' data and labels."""
+        self.check_stored(first)
         results = self.results(first)
         steps = range(first, first + len(results))
         return self._journal.step_table(self._id, steps), self._journal.labels(self._id, steps), results

@@ -1,16 +1,18 @@
-"""Islands on their way between the workers and a checkpoint. Only a few pieces are ever in this process."""
+"""Islands on their way between the workers and a checkpoint. Only a few pieces are in this process at a time."""
 
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from islandpf.arrays import Floats
-from islandpf.coordinator.checkpoint_file import Checkpoint, Piece
 from islandpf.coordinator.deployment import Deployment, OpenRound, Resumable
 from islandpf.coordinator.workers import RegisteredWorker
 from islandpf.errors import ClusterError
 from islandpf.protocol import messages as m
+from islandpf.protocol.checkpoint_file import Checkpoint, Piece
 from islandpf.protocol.job import Job
 
 _Part = TypeVar("_Part")
@@ -72,6 +74,14 @@ def fetch(
             yield from take_oldest()
     while under_way:
         yield from take_oldest()
+
+
+def clouds(deployment: Deployment, rows: int) -> Resumable[list[Floats]]:
+    """All the islands at once."""
+    sizes = yield from measure(deployment)
+    numbers = np.empty(rows * sum(sizes))
+    yield from fetch(deployment, rows, sizes, lambda start, piece: np.copyto(numbers[start:][: len(piece)], piece))
+    return [one.reshape(rows, -1) for one in np.split(numbers, rows * np.cumsum(sizes[:-1], dtype=int))]
 
 
 def _window(deployment: Deployment) -> int:

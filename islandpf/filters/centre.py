@@ -8,13 +8,15 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import ModelError, ZeroLikelihood, at_row
+from islandpf.errors import InputError, ModelError, ZeroLikelihood, at_row
 from islandpf.filters.fields import Sizes
 from islandpf.filters.orders import NOTHING, Order, Report, Rounds, Route, View
 from islandpf.filters.rounds import NO_STEP_DATA, SETTLE, Reported, Round, Sent, sizes_at
 from islandpf.filters.settings import Settings
 from islandpf.kernels import selection, weights
 from islandpf.models.signature import Signature
+
+UNSOUND = "the stored state does not fit its filter; go on from an earlier copy"
 
 
 class RunTotals(msgspec.Struct):
@@ -141,6 +143,17 @@ class Centre:
         """The last decision, after which none is left."""
         decision, self.state = self.state, CentreState(self.no_plans(), own=self.state.own)
         return decision
+
+    def kept(self, name: str, initial: Floats) -> Floats:
+        """An array that the method carries from step to step, and changes in place."""
+        array = self.state.own.setdefault(name, initial)
+        if array.shape != initial.shape:
+            raise InputError(UNSOUND)
+        return array
+
+    def is_sound(self) -> bool:
+        """Whether any indices in a stored state are in range."""
+        return True
 
     def sizes(self, step_data: Floats) -> Sizes:
         return sizes_at(self.signature, step_data)

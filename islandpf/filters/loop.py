@@ -22,7 +22,7 @@ from islandpf.filters.settings import Settings
 from islandpf.kernels import weights
 from islandpf.models.signature import Signature, components
 
-Kind = Literal["settle", "forecast", "smoothed", "particles"]
+Kind = Literal["settle", "forecast", "smoothed", "particles", "checkpoint"]
 """Of an errand."""
 
 _COLLAPSES_NAMED = 3

@@ -59,6 +59,17 @@ class MonteCarloError:
         """It is not for one island, nor for a stream that release 0.1.0 began."""
         return _TABLE in self._centre.state.own
 
+    def is_sound(self) -> bool:
+        own, count = self._centre.state.own, self._centre.settings.islands
+        if _TABLE not in own:
+            return True
+        return (
+            count > 1
+            and own[_TABLE].shape == (lineages.ROWS, count)
+            and own.get(_TOTALS, NOTHING).shape == (lineages.TOTALS + self._centre.signature.state_width,)
+            and bool(np.isin(own[_TABLE][[lineages.LINEAGE, lineages.LINEAGE_THEN]], range(count)).all())
+        )
+
     def abandon(self) -> None:
         for name in (_TABLE, _TOTALS):
             self._centre.state.own.pop(name, None)
@@ -109,3 +120,6 @@ class ReplicatingCentre(Centre):
     def __init__(self, signature: Signature, settings: Settings) -> None:
         super().__init__(signature, settings)
         self.mc_error = MonteCarloError(self)
+
+    def is_sound(self) -> bool:
+        return self.mc_error.is_sound()

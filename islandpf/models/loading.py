@@ -93,16 +93,22 @@ class Reference(msgspec.Struct, frozen=True, tag="class", forbid_unknown_fields=
         return cls(dynamics.signature, type(model).__name__, _digest(type(model)), parameters)
 
     def resolve(self, known: Iterable[type[Model]]) -> Dynamics:
-        """The dynamics, from among the classes that this process was given."""
+        """The dynamics, from among the classes that a worker was given."""
+        mend = "start every worker with --models FILE, naming the file that defines it"
+        return PythonDynamics(self.among(known, "a worker", mend), self.signature)
+
+    def among(self, known: Iterable[type[Model]], who: str, mend: str) -> Model:
         namesakes = [kind for kind in (*known, *BUILT_IN.values()) if kind.__name__ == self.name]
         for kind in namesakes:
             if self.digest in ("", _digest(kind)):
-                return PythonDynamics(instantiate(kind, self.parameters), self.signature)
+                return instantiate(kind, self.parameters)
         trouble = "has a different version of it" if namesakes else "does not have it"
-        raise ModelError(
-            f"model {self.name} runs on the NumPy path and a worker {trouble}; "
-            "start every worker with --models FILE, naming the file that defines it"
-        )
+        raise ModelError(f"model {self.name} runs on the NumPy path and {who} {trouble}; {mend}")
+
+
+def defined(base: type[Model] = Model) -> list[type[Model]]:
+    """The classes that this process has, the newest first."""
+    return [kind for child in reversed(base.__subclasses__()) for kind in (*defined(child), child)]
 
 
 def _digest(kind: type) -> str:

@@ -76,7 +76,7 @@ def encode(message: Any) -> list[Frame]:
     try:
         frames[0] = _PREFIX + _encoder.encode(message)
     except (NotImplementedError, OverflowError, TypeError) as fault:
-        raise InputError(f"{fault}; for a cluster, keep parameters to numbers, text and arrays") from None
+        raise InputError(f"{fault}; for a cluster or a file, keep parameters to numbers, text and arrays") from None
     finally:
         _attached.outgoing = []
     if len(frames[0]) > MAX_FRAME:

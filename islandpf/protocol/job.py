@@ -63,14 +63,18 @@ class Job(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """
         mine, theirs = (msgspec.structs.asdict(job.settings) for job in (self, other))
         mine = {name: value for name, value in mine.items() if name not in left_open}
-        if self.model != other.model:
+        if differs := not self.has_model_of(other):
             mine, theirs = mine | self._outline(), theirs | other._outline()
         shared = [name for name in mine if name in theirs and mine[name] != theirs[name]]
         found = [f"{name} is {mine[name]}, not {theirs[name]}" for name in shared]
         in_doubt = (
             not (retraced and (self.compiled or other.compiled)) or self.parameters.keys() != other.parameters.keys()
         )
-        return found or ["the model's equations differ"] * (self.model != other.model and in_doubt)
+        return found or ["the model's equations differ"] * (differs and in_doubt)
+
+    def has_model_of(self, other: "Job") -> bool:
+        """A NaN among its constants is not equal to itself, nor a tuple to the list that it comes back as."""
+        return self.model == other.model or self.model_digest == other.model_digest
 
     @property
     def model_digest(self) -> str:

@@ -1,5 +1,6 @@
 """Every message. Each is a msgpack map whose `type` is the name of its class."""
 
+import math
 from typing import Annotated, Literal, TypeAlias
 
 import msgspec
@@ -17,6 +18,8 @@ WINDOW = 1024
 """The most rows in one message, and the most that a stream accepts ahead of its results."""
 PIECE = 1 << 17
 """The most numbers of a checkpoint or a table in one message to a worker, which hears nothing else meanwhile."""
+EXCERPT = 4 << 20
+"""The most bytes of a checkpoint in one message between a client and the coordinator."""
 
 FIRST_RELEASE = "0.1.0"
 """Its messages do not say which release they are from."""
@@ -80,6 +83,22 @@ class Lacking(Call, frozen=True):
     """Ask again, with the tables."""
 
 
+class Origin(msgspec.Struct, frozen=True):
+    """Where a saved filter stands. A stream that begins there needs its islands by `Upload`, unless it has no rows."""
+
+    clock: Clock
+    totals: Totals
+
+    def check(self, job: Job) -> None:
+        clock = self.clock
+        if not (
+            0 <= clock.count == self.totals.run.steps < 2**53
+            and math.isfinite(clock.time)
+            and len(clock.previous) in (0, len(job.signature.lagged))
+        ):
+            raise InputError("the saved filter's clock does not fit it; go on from an earlier copy")
+
+
 class Open(Submission, frozen=True):
     """Create a stream or go on with one, and become the only client that may write to it."""
 
@@ -93,6 +112,10 @@ class Open(Submission, frozen=True):
     anchor: Text = ""
     """The routing id of a socket that is connected as long as the client lives, if this one may not be."""
     release: Text = FIRST_RELEASE
+    """That which traced the model."""
+    keep: Count = 0
+    """How many of its latest rows the stream is to store from now on. 0 leaves that as it is."""
+    origin: Origin | None = None
 
 
 class Opened(Call, frozen=True):
@@ -101,6 +124,36 @@ class Opened(Call, frozen=True):
     clock: Clock
     notice: str = ""
     workers: Count = 0
+    totals: Totals | None = None
+    traced_by: Text = FIRST_RELEASE
+    release: Text = FIRST_RELEASE
+    """The coordinator's."""
+
+
+class Upload(Call, frozen=True):
+    """Some of the `size` bytes of the checkpoint at a stream's origin. The answer says where to go on."""
+
+    stream: Text
+    writer: Count
+    size: Count
+    start: Count
+    data: Annotated[bytes, msgspec.Meta(max_length=EXCERPT)]
+
+
+class Uploaded(Call, frozen=True):
+    size: Count
+
+
+class Download(Call, frozen=True):
+    """Ask for the latest checkpoint's bytes from `start` on."""
+
+    stream: Text
+    start: Count
+
+
+class Downloaded(Call, frozen=True):
+    data: bytes
+    """Empty at the end."""
 
 
 class Errand(msgspec.Struct, frozen=True):
@@ -146,6 +199,8 @@ class Fetch(Call, frozen=True):
     stream: Text
     first: Count
     set_aside: bool = False
+    skip: bool = False
+    """Begin no earlier than the rows that the stream keeps. Otherwise, rows that have gone are refused."""
 
 
 class Fetched(Call, frozen=True):
@@ -155,6 +210,7 @@ class Fetched(Call, frozen=True):
     labels: tuple[str, ...]
     rows: Floats
     totals: Totals
+    skipped: Count = 0
 
 
 class Remove(Call, frozen=True):
@@ -214,6 +270,8 @@ class StreamStatus(msgspec.Struct, frozen=True):
     """Steps for each second of filtering."""
     loglik: float
     traffic: Traffic
+    keep: int = 0
+    """0 if it keeps all its rows."""
 
 
 class Status(Call, frozen=True):
@@ -369,7 +427,10 @@ class Delivery(Task, frozen=True):
     """Source island, part and particles."""
 
 
-Request: TypeAlias = Open | Sync | Close | Fetch | Remove | Evaluate | Inquire
-Answer: TypeAlias = Opened | Progress | Fetched | Evaluated | Lacking | Working | Agreed | Refused | Status
+OnStream: TypeAlias = Open | Upload | Sync | Download | Close | Fetch | Remove
+Request: TypeAlias = OnStream | Evaluate | Inquire
+Answer: TypeAlias = (
+    Opened | Uploaded | Progress | Downloaded | Fetched | Evaluated | Lacking | Working | Agreed | Refused | Status
+)
 ForCoordinator: TypeAlias = Request | Hello | Beat | Goodbye | Done | Waiting | Failed
 ForWorker: TypeAlias = Welcome | Ping | Hold | Forget | Load | Put | Measure | Get | Work | Solo | Drop | Refused

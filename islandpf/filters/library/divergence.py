@@ -19,7 +19,7 @@ LOST = (
 
 def running_mean(centre: Centre) -> Floats:
     """For `kalman_rows.is_lost`."""
-    return centre.state.own.setdefault("innovations", np.ones(1))
+    return centre.kept("innovations", np.ones(1))
 
 
 def watch_innovations(centre: Centre, mean_square: float, seen: int) -> None:

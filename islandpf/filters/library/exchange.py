@@ -70,7 +70,7 @@ class AheadCentre(ResamplingCentre):
     @functools.cached_property
     def _offsets(self) -> Floats:
         """A checkpoint of version 1 or 2 has none, since its islands share one scale."""
-        return self.state.own.setdefault("offsets", np.zeros((2, self.settings.islands)))
+        return self.kept("offsets", np.zeros((2, self.settings.islands)))
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         self.skim((yield self.order(ADVANCE, index, step_data, self.state)), 0, estimate[None])

@@ -68,7 +68,7 @@ class KalmanCentre(Centre):
 
     @functools.cached_property
     def _watched(self) -> tuple[Floats, Floats]:
-        largest = self.state.own.setdefault("largest sds", np.zeros(self.signature.state_width))
+        largest = self.kept("largest sds", np.zeros(self.signature.state_width))
         return np.zeros(0) if self._exact else divergence.running_mean(self), largest
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:

@@ -97,13 +97,12 @@ class TemperingCentre(ResamplingCentre):
         self.columns = ("acceptance", "stages")[: 1 + staged]
         joint, width = self._options.kernel == "metropolis", signature.state_width
         self._target = 0.234 if joint and width > 1 else 0.44
-        self.state.own |= {
-            "givens": np.zeros((0, signature.step_width)),
-            "steps": np.full(width, 1.5 / math.sqrt(width if joint else 1)),
-        }
+        self._first_steps = np.full(width, 1.5 / math.sqrt(width if joint else 1))
+        self.state.own["givens"] = np.zeros((0, signature.step_width))
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         own, width = self.state.own, self.signature.state_width
+        steps = self.kept("steps", self._first_steps.copy())
         own["givens"] = np.vstack([step_data, own["givens"]])[: self._options.window]
         forecast = yield from self.ask(FORECAST, index, step_data)
         spreads = np.sqrt(forecast.variances.mean(axis=0))
@@ -118,12 +117,12 @@ class TemperingCentre(ResamplingCentre):
             power, ess = reached, min(ess, estimate[weights.ESS])
             log_likelihood += estimate[weights.LOG_LIKELIHOOD]
             self.decide(index * MAX_STAGES + len(rates), weighed.summary, estimate)
-            stage = Stage(len(rates), power, own["steps"] * spreads, own["givens"])
+            stage = Stage(len(rates), power, steps * spreads, own["givens"])
             moved = yield from self.ask(REJUVENATE, index, step_data, stage, self.take_decision())
             tried = moved.tried.sum()
             rate = moved.accepted.sum(axis=0) / tried if tried else np.full(width, self._target)
             if own["givens"][:, DT].all():  # Across no time a state cannot move, whatever the size of its steps.
-                own["steps"] = np.clip(own["steps"] * np.exp(2 * (rate - self._target)), 1e-8, 1e3)
+                steps[:] = np.clip(steps * np.exp(2 * (rate - self._target)), 1e-8, 1e3)
             rates.append(float(rate.mean()) * bool(tried))
         self.pool(moved.summary, estimate, log_likelihood)
         estimate[weights.ESS] = ess
