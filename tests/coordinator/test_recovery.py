@@ -1,10 +1,7 @@
 """Whatever happens to the processes, the rows are those of an undisturbed run."""
 
 import contextlib
-import os
-import random
 import signal
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,56 +11,8 @@ import pytest
 
 import islandpf as ipf
 from islandpf.filters.registry import METHODS
-from tests.support.processes import command, until
-
-FAMILIES = {
-    "double": {"method": "bootstrap", "exchange": "always"},
-    "branching": {"method": "branching-combined"},
-    "ahead": {"islands": 100},  # So small that they are exchanged now and then, and go back.
-}
-families = pytest.mark.parametrize("family", FAMILIES)
-
-
-def flags(settings):
-    return [word for name, value in settings.items() for word in (f"--{name}", value)]
-
-
-class Fed:
-    """A `submit -` that is fed a few lines at a time, or without pause."""
-
-    def __init__(self, site, family, particles=40_000):
-        self.site, self.sent, self.rows = site, ["y\n"], []
-        self.options = flags({"model": "cauchy", "particles": particles, "islands": 8, "seed": 1} | FAMILIES[family])
-        self.process, self._noise = site.submit(*self.options, "--stream", "fed"), random.Random(1)
-        self.process.stdin.write(self.sent[0])
-        self._reader = threading.Thread(target=self.rows.extend, args=(self.process.stdout,))
-        self._reader.start()
-
-    def send(self, count):
-        self.sent += (lines := [f"{self._noise.gauss(0, 2)}\n" for _ in range(count)])
-        self.process.stdin.write("".join(lines))
-
-    def caught_up(self, but=0):
-        until(lambda: len(self.rows) >= len(self.sent) - but or self.process.poll() is not None)
-        assert self.process.poll() is None, self.process.log.read_text()
-
-    def during(self, fault):
-        """Let the fault strike while rows are under way."""
-        self.send(300)
-        self.caught_up(but=299)
-        fault()
-
-    def placement(self):
-        return until(self.site.status).streams[0].placement
-
-    def assert_undisturbed(self):
-        self.process.stdin.close()
-        assert self.process.wait(120) == 0, self.process.log.read_text()
-        self._reader.join()
-        expected = command("run", "-", *self.options, input="".join(self.sent)).stdout
-        assert len(self.rows) == len(self.sent)
-        assert "".join(self.rows) == expected
-        assert command("results", "fed", "--to", self.site.address).stdout == expected
+from tests.support.fed import FAMILIES, Fed, families
+from tests.support.processes import until
 
 
 @pytest.mark.system
@@ -124,41 +73,6 @@ def test_a_worker_dies_in_the_middle_of_a_transfer_without_state(site, family):
             rows.append(step.result().rows)
         rows.append(stream.update(y[len(rows)]).rows)
     assert np.array(rows).tobytes() == ipf.run("range-only", y[: len(rows)], **settings).rows.tobytes()
-
-
-@pytest.mark.system
-@pytest.mark.timeout(3000)
-@families
-def test_chaos(site, family):
-    """Set FAULTS in the environment for a long run."""
-    running, dice = site(state=True, timeout=1.5).up(2), random.Random(family)
-    fed = Fed(running, family)
-
-    def replace_worker():
-        running.kill(dice.choice(running.workers))
-        running.start_worker()
-
-    def freeze():
-        (worker := dice.choice(running.workers)).send_signal(signal.SIGSTOP)
-        time.sleep(dice.uniform(0.2, 2.5))
-        worker.send_signal(signal.SIGCONT)
-
-    def join_or_leave():
-        running.start_worker() if len(running.workers) < 3 else running.workers.pop(0).terminate()
-
-    def lose_all():
-        for worker in list(running.workers):
-            running.kill(worker)
-            running.start_worker()
-
-    def restart_coordinator():
-        running.kill(running.coordinator)
-        running.start_coordinator()
-
-    for _ in range(int(os.environ.get("FAULTS", 5))):
-        fed.during(lambda: time.sleep(dice.uniform(0, 0.05)))
-        dice.choice([replace_worker, freeze, join_or_leave, lose_all, restart_coordinator])()
-    fed.assert_undisturbed()
 
 
 @pytest.mark.system
