@@ -13,7 +13,6 @@ import numpy as np
 from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.client.filter import Filter
-from islandpf.client.remote import Remote
 from islandpf.client.result import Block
 from islandpf.errors import Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.registry import caution_about_evidence
@@ -34,8 +33,7 @@ _MOST_SPREAD = 1.0  # Beyond this sd of the log-likelihood, a few replicates mis
 
 
 class _Contestant(Filter):
-    def _mention_idle_workers(self, remote: Remote) -> None:
-        """The others keep them busy."""
+    _alone = False
 
 
 class ComparisonRun:

@@ -50,6 +50,9 @@ class Filter:
     wrote, with this model and these settings. `docs/python.md` describes the rest.
     """
 
+    _alone = True
+    """Whether workers that it leaves idle are worth a notice, as no other filters of its run keep them busy."""
+
     @takes(Settings)
     def __init__(
         self,
@@ -74,7 +77,7 @@ class Filter:
             raise InputError(f"a stream {trouble} on a coordinator; pass a cluster too")
         streaming = None if cluster is None else Streaming(cluster, stream, resume, min_workers, keep)
         with saved.opened(start_from) as start:
-            opening = Opening(self.model, settings, time_unit, quiet, threads, streaming, start)
+            opening = Opening(self.model, settings, time_unit, quiet, threads, streaming, start, self._alone)
         self._backend, self._own_warnings = opening.backend, opening.warnings
         self._tables, self._traced_by = dict(opening.tables), opening.traced_by
         self.job, self.columns = self._backend.job, self._backend.columns

@@ -31,6 +31,7 @@ class Opening:
         threads: int | None,
         streaming: Streaming | None,
         saved: SavedFilter | None,
+        alone: bool,
     ) -> None:
         self._quiet = quiet
         prepared = self.prepared = Preparation(model, settings, time_unit, _stored_settings(streaming, saved))
@@ -53,7 +54,8 @@ class Opening:
         if streaming is not None:
             self.backend: Backend = (remote := Remote(job, dynamics.tables, streaming, left_open, saved))
             self.traced_by = remote.traced_by
-            self._mention_idle_workers(remote)
+            if alone:
+                self._mention_idle_workers(remote)
         elif saved is not None and saved.checkpoint is not None:
             self.backend = Local.saved(job, dynamics, threads, saved.standing.origin, saved.checkpoint)
         else:

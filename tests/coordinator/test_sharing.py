@@ -149,6 +149,8 @@ def test_a_simulator_is_spread_over_the_workers_or_says_that_it_is_not(site):
     assert estimate.rows.tobytes() == ipf.run(model, counts[:1], particles=100, seed=1, quiet=True).rows.tobytes()
     alone = ipf.run(model, counts, particles=100, islands=1, cluster=running.cluster, quiet=True)
     assert "1 of the 2 workers will be idle, as the filter has 1 island(s)" in alone.warnings[0]
+    several = ipf.compare({"a": model, "b": model}, counts, particles=100, islands=1, cluster=running.cluster)
+    assert not any("idle" in warning for warning in several.warnings)
 
 
 @pytest.mark.system
