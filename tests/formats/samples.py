@@ -42,7 +42,8 @@ STREAMS = {
 
 def opened(name, cluster):
     model, parameters, settings = STREAMS[name]
-    return ipf.Filter(ipf.load_model(model, parameters), cluster=cluster, stream=name, seed=1, quiet=True, **settings)
+    where = {"cluster": cluster, "stream": name} if cluster else {}
+    return ipf.Filter(ipf.load_model(model, parameters), seed=1, quiet=True, **where, **settings)
 
 
 def _write_streams(site, folder):
@@ -72,6 +73,23 @@ def _write_map(site, folder):
     (folder / "map.csv").write_text(command("results", "map", "--to", site.address).stdout)
 
 
+def _write_kept(site, folder):
+    """A stream that began from a saved filter, and keeps three rows."""
+    with ipf.Filter.load(folder.parent / "saved" / "exchanged.ipf", site.cluster, stream="kept", keep=3) as stream:
+        for flow in NILE[ROWS : ROWS + 5]:
+            stream.update(flow)
+    (folder / "kept.csv").write_text(command("results", "kept", "--to", site.address).stdout)
+
+
+def _write_saved(folder):
+    folder.mkdir(exist_ok=True)
+    for name in STREAMS:
+        with opened(name, None) as stream:
+            for flow in NILE[:ROWS]:
+                stream.update(flow)
+            stream.save(folder / f"{name}.ipf")
+
+
 def _write_wire(site, path):
     """The job that this release's client sends, and the fields of its coordinator's answers."""
     with ipf.Filter("local-level", particles=300, islands=2, lag=1, seed=1) as stream:
@@ -97,6 +115,7 @@ def _write_pickles(path):
 if __name__ == "__main__":
     target = Path(sys.argv[1])
     (target / "streams").mkdir(parents=True, exist_ok=True)
+    _write_saved(target / "saved")
     with tempfile.TemporaryDirectory() as scratch:
         running = Site(Path(scratch), state=True)
         try:
@@ -104,6 +123,7 @@ if __name__ == "__main__":
             running.start_worker("--models", MODELS)
             _write_wire(running.joined(), target / "wire.json")
             _write_map(running, target / "streams")
+            _write_kept(running, target / "streams")
             _write_streams(running, target / "streams")
         finally:
             running.close()

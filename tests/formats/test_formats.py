@@ -68,18 +68,41 @@ def test_a_stored_stream_keeps_its_rows_and_goes_on_to_the_exact_answer(name, re
     replayed = (after.traffic.messages - before.traffic.messages) // 2 - (after.traffic.rounds - before.traffic.rounds)
     assert 0 < replayed <= ROWS - CHECKPOINTED if name == "behind" else replayed == 0
 
-    if "kalman" in name or name == "ekf":
-        a, q, h, r, mean, cov = TREND.values()
-        right, error = exact.kalman(NILE[: ROWS + 1], a, np.diag(q), h, r, mean, cov * np.eye(2)), 1e-9
-    else:  # The ESS is at least a third of the particles, and the past adds as much variance again.
-        right, error = local_level(NILE[: ROWS + 1]), 4 * np.sqrt(2 * 3 / estimate.particles)
-    mean, sd = estimate.rows[:2]
-    assert (mean - right.mean[-1, 0]) / right.sd[-1, 0] == pytest.approx(0, abs=error)
-    assert sd / right.sd[-1, 0] == pytest.approx(1, abs=error)
+    assert_near_the_exact_answer(name, estimate, ROWS + 1)
     assert (after.loglik_se is None) == (
         name in ("enkf", "block") or (sample.parent.name == "1" and estimate.particles > 0)
     )
+
+
+def assert_near_the_exact_answer(name, estimate, rows):
+    if "kalman" in name or name == "ekf":
+        a, q, h, r, mean, cov = TREND.values()
+        right, error = exact.kalman(NILE[:rows], a, np.diag(q), h, r, mean, cov * np.eye(2)), 1e-9
+    else:  # The ESS is at least a third of the particles, and the past adds as much variance again.
+        right, error = local_level(NILE[:rows]), 4 * np.sqrt(2 * 3 / estimate.particles)
+    mean, sd = estimate.rows[:2]
+    assert (mean - right.mean[-1, 0]) / right.sd[-1, 0] == pytest.approx(0, abs=error)
+    assert sd / right.sd[-1, 0] == pytest.approx(1, abs=error)
     assert estimate.loglik == pytest.approx(right.loglik, abs=2 * error)
+
+
+@pytest.mark.parametrize("version", having("saved"), ids=lambda path: path.name)
+@pytest.mark.parametrize("name", quick(2, STREAMS))
+def test_a_saved_filter_goes_on_to_the_exact_answer(version, name):
+    ipf.load_model(str(MODELS))
+    with ipf.Filter.load(version / "saved" / f"{name}.ipf", quiet=True) as stream:
+        assert_near_the_exact_answer(name, stream.update(NILE[ROWS]), ROWS + 1)
+
+
+@pytest.mark.parametrize("sample", having("streams/kept.csv"), ids=lambda path: path.parent.name)
+@pytest.mark.system
+def test_a_stored_stream_has_its_origin_and_its_keep(sample, site, tmp_path):
+    shutil.copytree(sample / "state", tmp_path / "state")
+    running = site(state=True).up(1)
+    assert command("results", "kept", "--to", running.address).stdout == (sample / "kept.csv").read_text()
+    with ipf.Filter("local-level", cluster=running.cluster, stream="kept") as stream:
+        assert_near_the_exact_answer("kept", stream.update(NILE[ROWS + 5]), ROWS + 6)
+    assert running.cluster.results("kept").time.tolist() == [ROWS + 3, ROWS + 4, ROWS + 5]
 
 
 @pytest.mark.parametrize("sample", having("streams/map.csv"), ids=lambda path: path.parent.name)
