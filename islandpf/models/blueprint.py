@@ -93,6 +93,13 @@ class Blueprint(msgspec.Struct, frozen=True, tag="graph", omit_defaults=True, fo
         """Of the tables that go with it, by their digests."""
         return {node.table: node.width for section in self.sections.values() for node in section.nodes if node.table}
 
+    @property
+    def follows_the_gap(self) -> bool:
+        """Whether the number of its substeps differs between rows."""
+        nodes = self.transition.nodes
+        constants = {position for position, node in enumerate(nodes) if node.op == "constant"}
+        return any(node.op == "loop" and constants.isdisjoint(node.operands[:1]) for node in nodes)
+
     def validate(self) -> None:
         """Refuse anything that tracing could not have made."""
         signature, sizes = self.signature, self.table_sizes

@@ -13,6 +13,7 @@ from islandpf.filters.ahead import GO_BACK, RUN_AHEAD
 from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
 from islandpf.filters.thread_pool import ThreadPool
+from islandpf.models.blueprint import Blueprint
 from islandpf.models.dynamics import Dynamics, PythonDynamics
 from islandpf.models.loading import Reference
 from islandpf.models.model import Model
@@ -55,6 +56,8 @@ class Tenant:
         self.title = job.title
         self.users_code = job.model.name if isinstance(job.model, Reference) else ""
         """The name of the model's class, if it runs on the NumPy path."""
+        self._uneven = not isinstance(job.model, Blueprint) or job.model.follows_the_gap
+        """Whether a row may take far longer than the last."""
         self._tables = {digest: tables[digest] for digest in job.table_sizes if digest in tables}
         self._premises = premises
         self._dynamics: Dynamics | None = None
@@ -79,7 +82,7 @@ class Tenant:
         if isinstance(task, m.Load | m.Solo):
             return False
         name = self._round_of(task)
-        return not name or not (self.users_code or name in (RUN_AHEAD.name, GO_BACK.name) or self.expected() > _BRIEF)
+        return not name or not (self._uneven or name in (RUN_AHEAD.name, GO_BACK.name) or self.expected() > _BRIEF)
 
     def perform(self, task: m.Task) -> m.Done | m.Failed | None:
         """The answer, unless particles are still on their way."""

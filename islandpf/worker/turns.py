@@ -45,6 +45,8 @@ class Turns:
         self.bell, self._rope = socket.socketpair()
         """The first becomes readable when a turn ends."""
         self.bell.setblocking(False)
+        self._rings_due = 0
+        """A turn may be seen to have ended before it rings."""
 
     @property
     def busy(self) -> bool:
@@ -69,7 +71,7 @@ class Turns:
 
     def proceed(self) -> float:
         """Do or start all that may be. Return the seconds until a waiting task may overtake."""
-        if self._running:
+        if self._running or self._rings_due:
             self._collect()
         soonest = math.inf
         for tenant in list(self._waiting):
@@ -96,12 +98,12 @@ class Turns:
     def _start(self, tenant: Tenant) -> None:
         thread = self._idle.pop() if self._idle else quiet_threads(1)
         turn = _Turn(thread, thread.submit(tenant.perform, tenant.tasks.popleft()), time.monotonic())
-        self._running[tenant] = turn
+        self._running[tenant], self._rings_due = turn, self._rings_due + 1
         turn.answer.add_done_callback(lambda _: self._rope.send(b"!"))
 
     def _collect(self) -> None:
         with contextlib.suppress(BlockingIOError):
-            self.bell.recv(4096)
+            self._rings_due -= len(self.bell.recv(4096))
         for tenant, turn in list(self._running.items()):
             if turn.answer.done():
                 self._finish(tenant, self._running.pop(tenant))

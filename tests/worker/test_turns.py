@@ -11,9 +11,11 @@ import pytest
 import zmq
 
 import islandpf as ipf
+from islandpf.filters.orders import Order
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.protocol import messages as m
 from islandpf.protocol.framing import encode
+from islandpf.worker.tenant import Tenant
 from islandpf.worker.turns import Turns
 from tests.support import black_boxes
 from tests.support.exact import NILE
@@ -129,3 +131,11 @@ def test_a_users_class_is_in_one_thread_at_a_time(cluster):
 
     with ThreadPoolExecutor(2) as threads:
         assert list(threads.map(feed, filters)) == [19, 19]
+
+
+@pytest.mark.parametrize(("model", "brief"), [("local-level", True), ("sir", False)])
+def test_a_row_whose_substeps_follow_its_gap_is_never_taken_for_brief(model, brief):
+    tenant = Tenant(ipf.Filter(model, particles=10).job, {}, None)
+    tenant._took["advance"].extend([1e-6, 1e-6])
+    tenant.tasks.append(m.Work(epoch=0, order=Order("advance", 0, np.zeros(4))))
+    assert tenant.is_brief() == brief
