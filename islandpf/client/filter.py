@@ -22,10 +22,9 @@ from islandpf.keywords import takes, whole
 from islandpf.models.loading import load_model
 from islandpf.models.model import Model, Named
 from islandpf.models.step import DT, TIME
-from islandpf.protocol.messages import Origin
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
-from islandpf.tables.numbers import show
+from islandpf.tables.numbers import readings, show
 from islandpf.tables.reading import Reading
 from islandpf.tables.single_row import plain_row
 from islandpf.tables.table import Batch, by_column
@@ -82,7 +81,11 @@ class Filter:
         self._tables, self._traced_by = dict(opening.tables), opening.traced_by
         self.job, self.columns = self._backend.job, self._backend.columns
         self.wanted, self._controls = opening.prepared.reading(self.job.settings)
-        self._last = start.standing.last if start else None
+        self._last = opening.last
+        if start and self._last:  # Further rows must give their times as the file's did.
+            step_data, _, label = self._last
+            dated = bool(label) and readings(label).get(".") != step_data.item(TIME)
+            self.wanted = self.wanted._replace(timed=bool(label), dated=dated)
         self._stopped: Error | None = None
         self._warned, self._closed = len(start.standing.origin.totals.run.warnings) if start else 0, False
 
@@ -125,7 +128,7 @@ class Filter:
             job=self.job,
             tables=self._tables,
             traced_by=self._traced_by,
-            origin=Origin(backend.clock, backend.totals),
+            origin=backend.origin(),
             time_unit=self.time_unit,
             dated=self.wanted.dated,
             warnings=self._own_warnings,
@@ -169,8 +172,8 @@ class Filter:
 
     def _read_and_update(self, y: Any, time: Any, inputs: Mapping[str, float] | None) -> Estimate:
         columns = {name: [value] for name, value in (inputs or {}).items()}
-        reading = Reading(time_unit=self.time_unit)
-        with observations.read([y], self.wanted, reading, None if time is None else [time], columns) as source:
+        reading, wanted = Reading(time_unit=self.time_unit), self.wanted._replace(timed=False)
+        with observations.read([y], wanted, reading, None if time is None else [time], columns) as source:
             (block,) = self.feed(source.batches)
         return Estimate(self.job, self.columns, block.givens[0], block.rows[0])
 
@@ -309,6 +312,8 @@ class Filter:
         self._check_usable()
         if isinstance(self._backend, Remote):
             raise InputError("a filter on a cluster cannot be copied or pickled; `save` it, or give it a stream name")
+        if "expectations" in vars(self.model) and not self.job.compiled:
+            raise InputError("to be copied or pickled, a NumPy-path model needs its expectations as a method")
         model = copy.copy(self.model)
         vars(model).pop("expectations", None)  # They are functions, and a compiled model's graph has them.
         return vars(self) | {"model": model}

@@ -46,6 +46,9 @@ class Backend(Protocol):
     def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
         """As `Run.errand`; or, for the particles, all the islands side by side."""
 
+    def origin(self) -> Origin:
+        """Where it stands once every row that it has taken is filtered."""
+
     def write_checkpoint(self, file: IO[bytes]) -> None:
         """From where the file stands, after at least one row."""
 
@@ -79,6 +82,9 @@ class Local:
         local._run.totals.continue_from(origin.totals.run)
         local.clock, local.totals = origin.clock, msgspec.structs.replace(origin.totals, run=local._run.totals)
         return local
+
+    def origin(self) -> Origin:
+        return Origin(self.clock, self.totals)
 
     def write_checkpoint(self, file: IO[bytes]) -> None:
         draft, islands = Draft(file), self._local.islands

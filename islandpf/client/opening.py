@@ -50,10 +50,10 @@ class Opening:
                 dynamics = standing.job.dynamics([type(model)], standing.tables)
             job, left_open, self.traced_by = standing.job, [], standing.traced_by
             self.warnings, prepared.dated = list(standing.warnings), standing.dated
-        self.tables = dynamics.tables
+        self.tables, self.last = dynamics.tables, saved.standing.last if saved else None
         if streaming is not None:
             self.backend: Backend = (remote := Remote(job, dynamics.tables, streaming, left_open, saved))
-            self.traced_by = remote.traced_by
+            self.traced_by, self.last = remote.traced_by, self.last or remote.last
             if alone:
                 self._mention_idle_workers(remote)
         elif saved is not None and saved.checkpoint is not None:

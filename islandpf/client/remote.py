@@ -13,7 +13,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
-from islandpf.client.saved import SavedFilter
+from islandpf.client.saved import LastRow, SavedFilter
 from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError, Error, InputError, at_row
 from islandpf.filters.centre import RunTotals
@@ -87,6 +87,10 @@ class Remote:
         self.workers, self.traced_by, self._release = opened.workers, opened.traced_by, opened.release
         self.totals = opened.totals if opened.totals and not streaming.resume else Totals(RunTotals(), Wire())
         self._accepted = self._had = opened.clock.count
+        self.last: LastRow | None = None
+        if opened.last is not None and not streaming.resume:
+            step_data, label = opened.last
+            self.last = step_data, self.job.signature.rows_of(step_data).tolist(), label
         self.clock, self._wanted = (
             (Clock.starting(self.job.settings.start_time), 0) if streaming.resume else (opened.clock, self._had)
         )
@@ -99,8 +103,12 @@ class Remote:
             log.warning("%s", opened.notice)
         if self._wanted and not saved:
             log.warning(
-                "these rows are added after the %s that stream %r has; to send its data from the start, add --resume",
-                *(f"{self._had:,}", self._stream),
+                "these rows are added after the %s that stream %r has%s",
+                *(
+                    f"{self._had:,}",
+                    self._stream,
+                    "; to send its data from the start, add --resume" * (not request.keep),
+                ),
             )
 
     def _ask(self, request: m.Request, expected: type[_Expected]) -> _Expected:
@@ -115,9 +123,14 @@ class Remote:
             upload = m.Upload(stream=self._stream, writer=self._writer, size=size, start=start, data=data)
             start = self._ask(upload, m.Uploaded).size
 
-    def write_checkpoint(self, file: IO[bytes]) -> None:
+    def origin(self) -> m.Origin:
         if self.clock.count < self._had:
             raise InputError(f"the data ends before the {self._had:,} rows that the stream has; resume with them all")
+        if self.totals.run.steps < self.clock.count:  # An earlier client left a backlog.
+            self.errand("settle")
+        return m.Origin(self.clock, self.totals)
+
+    def write_checkpoint(self, file: IO[bytes]) -> None:
         if self._release == m.FIRST_RELEASE:
             raise ClusterError(_TOO_OLD)
         if not self.errand("checkpoint").any():

@@ -85,7 +85,13 @@ class SavedFilter:
         model = self.standing.job.model
         if isinstance(model, Blueprint):
             return GraphModel(TracedDynamics(model, self.standing.tables))
-        return model.among(loading.defined(), "this process", "import the class as it was when the filter was saved")
+        found = model.among(loading.defined(), "this process", "import the class as it was when the filter was saved")
+        if model.signature.expectations and type(found).expectations is Model.expectations:
+            raise InputError(
+                f"{self.path} does not hold the functions of its expectations; open it as "
+                "Filter(model, start_from=path, expectations=...)"
+            )
+        return found
 
     def check_agrees(self, job: Job, left_open: Collection[str], time_unit: str) -> str:
         """That this is the filter which was asked for. Return what the user should know."""
@@ -121,6 +127,7 @@ def opened(saved: File | SavedFilter | None) -> Iterator[SavedFilter | None]:
 def write(path: File, standing: Standing, write_checkpoint: Callable[[IO[bytes]], None]) -> None:
     """The file is as it was until the new one is whole."""
     check_writable(path)
+    standing.origin.check(standing.job)
     frames = joined(encode(standing))
     try:
         with durable.replacing(Path(path)) as file:

@@ -166,6 +166,7 @@ class ClientRequests:
             totals=stream.rows.totals,
             traced_by=stream.entry.traced_by,
             release=__version__,
+            last=stream.rows.last(),
         )
 
     def _take_over(self, stream: Stream, job: Job, request: m.Open) -> str:
@@ -190,6 +191,8 @@ class ClientRequests:
         if retraced and trusted is None:
             self._journal.note_retracing(entry.id, request.release, job.model_digest)
         keep = request.keep or entry.keep
+        if keep != entry.keep:  # The writer may be about to resume from the first row.
+            stream.rows.expect_reader(0)
         self._journal.set_writer(entry.id, request.writer, keep)
         stream.entry, stream.writer = entry._replace(written_by=__version__, keep=keep), request.writer
         stream.rows.keep = keep or self._keep

@@ -1,6 +1,7 @@
 """A stream's observations and results."""
 
 import copy
+import time
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from islandpf.protocol.messages import WINDOW, Origin, Sync
 _BYTES_AT_ONCE = 8 << 20
 _FEWEST_FORGOTTEN, _MOST_FORGOTTEN = 256, 50_000
 """Rows at a time. Each deletion costs a sync, and holds up every stream while it lasts."""
+_READER_PATIENCE, _MOST_READERS = 30.0, 256
+"""Seconds for which rows are not forgotten under a reader that is expected to ask for them."""
 
 
 class StreamRows:
@@ -33,6 +36,8 @@ class StreamRows:
         self._most = max(min(WINDOW, _BYTES_AT_ONCE // (8 * max(columns, self._signature.step_width))), 1)
         self._read = 0, NOTHING
         """The first of the steps that were last read from the journal, and their data."""
+        self._readers: dict[int, float] = {}
+        """The row at which each reader stands, and until when it is waited for."""
         self.clock = self._read_clock()
 
     def _read_clock(self) -> Clock:
@@ -49,6 +54,13 @@ class StreamRows:
     @property
     def done(self) -> int:
         return self.totals.run.steps
+
+    def last(self) -> tuple[Floats, str] | None:
+        """The data and the label of the latest step, if it is stored."""
+        step_data = self._journal.last_step_data(self._id)
+        if step_data is None:
+            return None
+        return step_data, self._journal.labels(self._id, range(self.accepted - 1, self.accepted))[0]
 
     def stands_at(self, origin: Origin) -> bool:
         return self.accepted == self.done == origin.clock.count and self.totals.run.loglik == origin.totals.run.loglik
@@ -96,11 +108,16 @@ class StreamRows:
 
     def forget(self, needed_from: int) -> None:
         """Delete some of the rows that are neither kept nor needed. A client may be a window behind."""
-        count = min(self.first_kept, needed_from, self.done - WINDOW) - self.oldest
+        self._readers = {row: until for row, until in self._readers.items() if until > time.monotonic()}
+        count = min(self.first_kept, needed_from, self.done - WINDOW, *self._readers) - self.oldest
         if count >= _FEWEST_FORGOTTEN:
             before = self.oldest + min(count, _MOST_FORGOTTEN)
             self._journal.forget(self._id, before, shrink=count > _MOST_FORGOTTEN)
             self.oldest = before
+
+    def expect_reader(self, first: int) -> None:
+        if len(self._readers) < _MOST_READERS:
+            self._readers[first] = time.monotonic() + _READER_PATIENCE
 
     def check_stored(self, first: int) -> None:
         if first < self.oldest:
@@ -124,6 +141,9 @@ class StreamRows:
         self.check_stored(first)
         results = self.results(first)
         steps = range(first, first + len(results))
+        reader = max((row for row in self._readers if 0 <= first - row <= self._most), default=-1)
+        if (self._readers.pop(reader, None) or first in (0, self.first_kept)) and len(steps):
+            self.expect_reader(first)
         return self._journal.step_table(self._id, steps), self._journal.labels(self._id, steps), results
 
     def set_aside(self) -> tuple[Floats, tuple[str, ...], Floats]:

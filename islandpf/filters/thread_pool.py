@@ -9,8 +9,8 @@ import numpy as np
 
 from islandpf import machine
 from islandpf.arrays import Ints
-from islandpf.errors import InputError
 from islandpf.kernels.resampling import Scratch
+from islandpf.keywords import whole
 
 MAX_THREADS = 1024
 
@@ -32,9 +32,7 @@ class ThreadPool:
     """Shares out islands among threads. No result depends on how."""
 
     def __init__(self, threads: int | None = None) -> None:
-        self.threads = machine.cores() if threads is None else threads
-        if not 1 <= self.threads <= MAX_THREADS:
-            raise InputError(f"threads must be between 1 and {MAX_THREADS}, not {threads}")
+        self.threads = whole("threads", machine.cores() if threads is None else threads, 1, MAX_THREADS)
         self._executor: futures.ThreadPoolExecutor | None = None
         self.renew()
         self._own = _Own()

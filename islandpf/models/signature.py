@@ -9,7 +9,7 @@ import msgspec
 
 from islandpf.arrays import Floats
 from islandpf.errors import ModelError
-from islandpf.models.step import BEFORE_FIRST, INPUTS
+from islandpf.models.step import BEFORE_FIRST, INPUTS, TIME
 
 MAX_COMPONENTS = 16384
 
@@ -103,6 +103,11 @@ class Signature(msgspec.Struct, frozen=True, dict=True, forbid_unknown_fields=Tr
         step_data = first_row.copy()
         step_data[:INPUTS], step_data[INPUTS + len(self.inputs) :] = (BEFORE_FIRST, time, 1.0), math.nan
         return step_data
+
+    def rows_of(self, step_table: Floats) -> Floats:
+        """From the data of one step or of several, the rows as they arrived."""
+        inputs, observed = range(INPUTS, INPUTS + len(self.inputs)), range(self.observation_start, self.step_width)
+        return step_table[..., [TIME, *inputs, *observed]]
 
     def _place(self, name: str, variables: Sequence[Variable]) -> tuple[int, tuple[int, ...]]:
         for variable, place in laid_out(variables):

@@ -128,6 +128,8 @@ class Opened(Call, frozen=True):
     traced_by: Text = FIRST_RELEASE
     release: Text = FIRST_RELEASE
     """The coordinator's."""
+    last: tuple[Floats, str] | None = None
+    """The data and the label of the stream's latest step."""
 
 
 class Upload(Call, frozen=True):

@@ -157,7 +157,9 @@ class Converter:
                 row[0], label = self._times(cells[column])
                 if self._dated not in (None, self._times.dated):
                     kind = "a date" if self._times.dated else "a number"
-                    raise NotANumber(f"is {kind} and the start time is not; give that as {kind} too")
+                    raise NotANumber(
+                        f"is {kind} and the start time, or that of the row before, is not; give them alike"
+                    )
                 if row[0] < self._latest[0]:
                     raise NotANumber(f"comes after {self._latest[1]} but is earlier; sort the rows, oldest first")
             for column in self._values:

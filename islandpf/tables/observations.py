@@ -30,6 +30,8 @@ def read(
     data: Any, wanted: ModelColumns, reading: Reading, times: Any = None, inputs: Mapping[str, Any] | None = None
 ) -> Iterator[Source]:
     """`times` and `inputs` are further columns, for data that does not hold them."""
+    if wanted.timed and times is None and reading.time is None:
+        raise InputError("the saved filter's rows had times, so these need them too; name their column with --time")
     data = _in_memory(data)
     extra = {
         name: _in_memory(v) for name, v in (dict(inputs or {}) | ({} if times is None else {_TIME: times})).items()

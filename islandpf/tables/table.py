@@ -26,7 +26,9 @@ class ModelColumns(NamedTuple):
     optional: frozenset[str] = frozenset()
     """The observed columns that a row may end without."""
     dated: bool | None = None
-    """Whether the start time is a date, if there is one."""
+    """Whether the times are dates, if a start time or earlier rows have settled that."""
+    timed: bool = False
+    """Whether there must be times, as earlier rows had them."""
 
 
 @dataclass

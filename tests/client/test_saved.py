@@ -1,6 +1,7 @@
 """A saved filter goes on with the bits that it would have had, here or on a cluster."""
 
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -249,3 +250,43 @@ def test_a_loaded_stream_survives_a_restart_and_the_loss_of_its_worker(site, tmp
     result = running.cluster.results("s")
     assert result.rows.tobytes() == ipf.run("local-level", NILE[:8], **SMALL).rows[5:].tobytes()
     assert result.time.tolist() == [5, 6, 7]
+
+
+def test_a_live_stream_is_saved_up_to_a_faulty_line(tmp_path):
+    done = command("run", "-", "--model", "local-level", "--checkpoint", tmp_path / "f", input="y\n9\n8\n1x\n7\n")
+    assert (done.returncode, ipf.Filter.load(tmp_path / "f").steps) == (2, 2)
+
+
+def test_later_rows_must_give_their_times_as_the_saved_ones_did(tmp_path):
+    def go_on(**time):
+        return ipf.run("local-level", [1000], checkpoint=tmp_path / "f", **time, **SMALL)
+
+    go_on(time=["2020-01-01"])
+    with pytest.raises(ipf.InputError, match="name their column with --time"):
+        go_on()
+    with pytest.raises(ipf.InputError, match="is a number and"):
+        go_on(time=[30_000])
+    assert go_on(time=["2020-02-01"]).givens[0, 2] == 31
+
+
+def test_functions_that_a_file_cannot_hold_are_asked_for(tmp_path):
+    stream = ipf.Filter(black_boxes.Simulator(), expectations={"high": lambda x: x.level > 9}, **SMALL)
+    stream.save(tmp_path / "f")
+    with pytest.raises(ipf.InputError, match=r"start_from=path, expectations="):
+        ipf.Filter.load(tmp_path / "f")
+    with pytest.raises(ipf.InputError, match="expectations as a method"):
+        pickle.dumps(stream)
+
+
+@pytest.mark.system
+def test_a_stream_with_a_backlog_is_saved_as_it_will_stand(site, tmp_path):
+    running = site().up(0)
+    client = running.submit("--model", "local-level", "--particles", 100, "--seed", 1, "--stream", "s")
+    client.stdin.write("1000\n1100\n")
+    until(lambda: any(stream.accepted == 2 for stream in running.status().streams))
+    running.kill(client)
+    with ipf.Filter("local-level", cluster=running.cluster, stream="s") as stream:
+        running.start_worker()
+        stream.save(tmp_path / "f")
+    whole = ipf.run("local-level", [1000, 1100], particles=100, seed=1, forecast=2)
+    assert ipf.Filter.load(tmp_path / "f").forecast(2).rows.tobytes() == whole.forecast.rows.tobytes()

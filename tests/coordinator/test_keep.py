@@ -1,5 +1,7 @@
 """A stream that keeps only its latest rows."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -78,3 +80,23 @@ def test_the_state_stops_growing_and_survives_all_but_the_loss_of_every_checkpoi
     with pytest.raises(ipf.ClusterError, match=r"no checkpoint that can be used.* remove the stream"):
         ipf.run("local-level", NILE, cluster=running.cluster, stream="s")
     assert running.cluster.results("s").rows.tobytes() == expected
+
+
+@pytest.mark.system
+def test_rows_are_not_forgotten_under_a_reader(cluster):
+    y, there = np.tile(NILE, 100), {"cluster": cluster, "stream": "read"}
+
+    def slowly():
+        time.sleep(1.5)  # In which the coordinator looks for rows to forget, several times.
+        yield from y
+
+    for half in np.split(y[:-10], 2):  # Each leaves a checkpoint.
+        ipf.run("local-level", half, **there, **SETTINGS)
+    assert len(ipf.run("local-level", slowly(), resume=True, keep=3000, **there)) == len(y)
+    pages = cluster.pages("read")
+    first = next(pages)
+    for _ in range(3):
+        ipf.run("local-level", y, **there)
+    time.sleep(1.5)
+    assert next(pages).givens[0, 0] == first.givens[-1, 0] + 1
+    cluster.remove("read")

@@ -65,8 +65,8 @@ def test_initial_is_told_the_start_time_and_a_simulation_begins_there():
         (1900, YEARS, "row 1: the time goes back by 29; give a start time before"),
         ("soon", YEARS, "'soon' is not a date"),
         (np.inf, YEARS, "must be a number"),
-        ("1800-01-01", YEARS, "is a number and the start time is not"),
-        (1800, [f"{year}-01-01" for year in YEARS], "is a date and the start time is not"),
+        ("1800-01-01", YEARS, "is a number and the start time, or"),
+        (1800, [f"{year}-01-01" for year in YEARS], "is a date and the start time, or"),
     ],
 )
 def test_a_start_time_that_does_not_fit_is_refused(start, time, message):
