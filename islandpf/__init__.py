@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from islandpf.client.fitting import Fit as Fit
     from islandpf.client.fitting import fit as fit
     from islandpf.client.launch import local_cluster as local_cluster
+    from islandpf.client.maximising import mle as mle
+    from islandpf.client.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
     from islandpf.client.result import Estimate as Estimate
     from islandpf.client.result import Particles as Particles
     from islandpf.client.result import Result as Result
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
     from islandpf.models.loading import load_model as load_model
     from islandpf.models.mixture import Mixture as Mixture
     from islandpf.models.model import Model as Model
+    from islandpf.models.positions import Positions as Positions
 
 _MODULES = {
     "client.cluster": "Cluster connect",
@@ -46,6 +49,8 @@ _MODULES = {
     "client.filter": "Filter",
     "client.fitting": "Fit fit",
     "client.launch": "local_cluster",
+    "client.maximising": "mle",
+    "client.maximum_likelihood": "MaximumLikelihood",
     "client.result": "Estimate Particles Result",
     "client.series": "run simulate",
     "errors": "ClusterError Error InputError ModelError",
@@ -59,6 +64,7 @@ _MODULES = {
     "models.functions": "interpolate lookup wrap",
     "models.loading": "load_model",
     "models.model": "Model",
+    "models.positions": "Positions",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

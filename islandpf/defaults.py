@@ -9,3 +9,5 @@ MIN_WORKERS = 1
 
 REPLICATES = 8
 DRAWS, BURN_IN, CHAINS = 2000, 500, 4
+STARTS, ITERATIONS, SWARM = 8, 100, 4000
+"""Of `mle`. The last is its number of particles."""

@@ -29,6 +29,8 @@ class Setting:
     """If it is not the field's name."""
     output: bool = False
     """Whether it only adds to the rows of output, so that commands which write none go without it."""
+    internal: bool = False
+    """Whether only the library itself sets it, so that it has no keyword and no flag."""
     kind: Any = None
     """The field's type, which `declared` fills in."""
 
@@ -44,6 +46,11 @@ def declared(holder: type) -> Mapping[str, Setting]:
         kind, setting = typing.get_args(hint)
         settings[name] = replace(setting, kind=kind, default=defaults.get(name, setting.default))
     return settings
+
+
+def offered(holder: type) -> Mapping[str, Setting]:
+    """Those of them that users may give."""
+    return {name: setting for name, setting in declared(holder).items() if not setting.internal}
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:
@@ -93,5 +100,5 @@ def takes(*sources: Any) -> Callable[[Function], Function]:
 def _keywords_of(source: Any) -> list[inspect.Parameter]:
     only = inspect.Parameter.KEYWORD_ONLY
     if not inspect.isfunction(source):
-        return [inspect.Parameter(name, only, default=setting.default) for name, setting in declared(source).items()]
+        return [inspect.Parameter(name, only, default=setting.default) for name, setting in offered(source).items()]
     return [parameter for parameter in inspect.signature(source).parameters.values() if parameter.kind is only]

@@ -25,7 +25,7 @@ app = typer.Typer(
 
 for command in (
     *(filtering.run, filtering.submit, filtering.simulate),
-    *(comparing.compare, fitting.fit, catalogue.check, catalogue.reproduce),
+    *(comparing.compare, fitting.fit, fitting.mle, catalogue.check, catalogue.reproduce),
     *(catalogue.models, catalogue.methods),
     *(serving.coordinator, serving.worker, serving.status, serving.results, serving.remove, serving.keygen),
 ):

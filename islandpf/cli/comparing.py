@@ -43,7 +43,7 @@ def compare(
     from islandpf.models.loading import load_model
     from islandpf.tables import file_formats, observations
 
-    check_outputs(data, out, summary, plot=plot)
+    check_outputs(data, out, summary, plots=[plot])
     loaded = []
     for text in models:
         name, *own = re.split(r"[\s,]+(?=\w+=)", text.strip())

@@ -32,13 +32,13 @@ def number(value: float) -> str:
 class Readable:
     """Rounded rows under a header, in as many columns as fit the terminal."""
 
-    def __init__(self, file: IO[str], columns: Sequence[str]) -> None:
-        self._file, self._columns = file, columns
+    def __init__(self, file: IO[str], columns: Sequence[str], by: str | None = None) -> None:
+        self._file, self._columns = file, columns if by is None else [_named(by, columns[0]), *columns[1:]]
         self._widths = [max(len(name), 9) + 2 for name in columns]
         self._shown: list[int] = []
 
     def _begin(self, label: str) -> None:
-        self._widths[0] = max(len(label), 6)
+        self._widths[0] = max(len(label), len(self._columns[0]), 6)
         room = shutil.get_terminal_size((120, 24)).columns if self._file.isatty() else sys.maxsize
         others = sorted(range(1, len(self._columns)), key=lambda i: self._columns[i] in writer.COUNTS)
         for i in sorted(others, key=lambda i: self._columns[i] not in _ALWAYS_SHOWN):
@@ -55,7 +55,8 @@ class Readable:
         padded = (f" {cell}".rjust(self._widths[i]) for i, cell in zip(self._shown, cells, strict=True))
         return label.rjust(self._widths[0]) + "".join(padded)
 
-    def write(self, labels: Sequence[str], rows: Floats) -> None:
+    def write(self, labels: Sequence[str], rows: Floats, series: Sequence[str] = ()) -> None:
+        labels = list(map(_named, series, labels)) or labels
         for label, row in zip(labels, rows.tolist(), strict=True):
             if not self._shown:
                 self._begin(label)
@@ -65,7 +66,11 @@ class Readable:
         self._file.flush()
 
 
-_FORMATS: dict[str, Callable[[IO[str], Sequence[str]], writer.Writer]] = {
+def _named(series: str, label: str) -> str:
+    return f"{_cell(series):<8} {label:>6}"
+
+
+_FORMATS: dict[str, Callable[[IO[str], Sequence[str], str | None], writer.Writer]] = {
     "csv": writer.Csv,
     "jsonl": writer.JsonLines,
     "table": Readable,
@@ -73,15 +78,17 @@ _FORMATS: dict[str, Callable[[IO[str], Sequence[str]], writer.Writer]] = {
 
 
 @contextlib.contextmanager
-def rows_to(path: Path | None, form: str | None, columns: Sequence[str]) -> Iterator[writer.Writer]:
+def rows_to(
+    path: Path | None, form: str | None, columns: Sequence[str], by: str | None = None
+) -> Iterator[writer.Writer]:
     """A writer to a file, or else to standard output."""
     if form is not None and form not in _FORMATS:
         raise unknown("format", form, _FORMATS)
     if path is None or str(path) == "-":
-        yield _FORMATS[form or ("table" if sys.stdout.isatty() else "csv")](sys.stdout, columns)
+        yield _FORMATS[form or ("table" if sys.stdout.isatty() else "csv")](sys.stdout, columns, by)
         return
     with output_files.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        yield _FORMATS[form or ("jsonl" if path.suffix in (".jsonl", ".ndjson") else "csv")](file, columns)
+        yield _FORMATS[form or ("jsonl" if path.suffix in (".jsonl", ".ndjson") else "csv")](file, columns, by)
 
 
 @contextlib.contextmanager

@@ -32,14 +32,12 @@ def run(
 ) -> None:
     """Filter observations on this machine."""
     from islandpf.cli.streaming import check_run, stream_through
-    from islandpf.client.filter import Filter
     from islandpf.client.series import on_workers
 
-    settings |= check_run(data, output, settings)
+    settings |= check_run(data, reading, output, settings) | {"threads": threads}
     model = which.load()
-    settings |= {"threads": threads, "time_unit": reading.time_unit}
-    with on_workers(workers, [model], settings), Filter(model, **settings) as stream:
-        stream_through(stream, data, reading, output)
+    with on_workers(workers, [model], settings):
+        stream_through(model, settings, data, reading, output)
 
 
 def submit(
@@ -64,16 +62,12 @@ def submit(
 ) -> None:
     """Filter observations on a cluster."""
     from islandpf.cli.streaming import check_run, stream_through
-    from islandpf.client.filter import Filter
 
-    settings |= check_run(data, output, settings if stream is None else None)
+    settings |= {"stream": stream, "resume": resume, "keep": keep, "min_workers": min_workers}
+    settings |= check_run(data, reading, output, settings)
     model = which.load()
-    settings |= {"time_unit": reading.time_unit, "stream": stream, "resume": resume, "keep": keep}
-    with (
-        where.connect(patience) as cluster,
-        Filter(model, cluster=cluster, min_workers=min_workers, **settings) as running,
-    ):
-        stream_through(running, data, reading, output)
+    with where.connect(patience) as cluster:
+        stream_through(model, settings | {"cluster": cluster}, data, reading, output)
 
 
 def simulate(
@@ -83,17 +77,23 @@ def simulate(
     inputs: Annotated[list[str] | None, Option("--input", metavar="NAME=VALUE", help="A control input.")] = None,
     out: Out = None,
     start_time: StartTime = None,
+    replicates: Annotated[
+        int | None, Option(metavar="R", help="Draw so many series, numbered in a first column.")
+    ] = None,
 ) -> None:
     """Draw observations, and the true states behind them, from a model."""
     import logging
 
     from islandpf.cli import display
-    from islandpf.client.series import Simulation
+    from islandpf.client.simulation import Simulation
     from islandpf.tables.numbers import show
 
-    drawn = Simulation(which.load(), steps, seed, values(inputs, "--input"), start_time=start_time)
+    drawn = Simulation(
+        which.load(), steps, seed, values(inputs, "--input"), start_time=start_time, replicates=replicates
+    )
     if seed is None:
         logging.getLogger("islandpf").info("seed %d", drawn.seed)
-    with display.rows_to(out, None, drawn.columns) as writer:
-        for row in drawn:
-            writer.write([show(float(row[0]))], row[None, 1:])
+    numbers = [str(number) for number in range(replicates or 0)]
+    with display.rows_to(out, None, drawn.columns, "replicate" if numbers else None) as writer:
+        for rows in drawn:
+            writer.write([show(rows.item(0))] * len(rows), rows[:, 1:], numbers)

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from islandpf import defaults
 from islandpf.cli.flags import Group, values
 from islandpf.filters.settings import MAX_FORECAST, Settings
-from islandpf.keywords import declared
+from islandpf.keywords import declared, offered
 from islandpf.tables.reading import Reading
 
 if TYPE_CHECKING:
@@ -27,10 +27,8 @@ Workers = Annotated[int | None, Option(metavar="N", help="Use this many local wo
 Out = Annotated[Path | None, Option(metavar="FILE", help="Where rows go, in place of standard output.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the results as .png, .svg or .pdf.")]
 
-FilterSettings = Annotated[dict[str, Any], Group.of(declared(Settings), dict)]
-MethodSettings = Annotated[
-    dict[str, Any], Group.of({n: s for n, s in declared(Settings).items() if not s.output}, dict)
-]
+FilterSettings = Annotated[dict[str, Any], Group.of(offered(Settings), dict)]
+MethodSettings = Annotated[dict[str, Any], Group.of({n: s for n, s in offered(Settings).items() if not s.output}, dict)]
 ReadingOptions = Annotated[Reading, Group.of(declared(Reading), Reading)]
 
 
@@ -54,8 +52,15 @@ class OutputOptions:
     format: Annotated[str | None, Option(metavar="csv|jsonl|table", help="By default, to suit where rows go.")] = None
     summary: Annotated[Path | None, Option(metavar="FILE", help="Write totals and settings as JSON.")] = None
     plot: Plot = None
+    plot_track: Annotated[Path | None, Option(metavar="FILE", help="Draw one component against another.")] = None
+    plot_cloud: Annotated[Path | None, Option(metavar="FILE", help="Draw the last weighted particles.")] = None
+    plot_states: Annotated[str, Option(metavar="A,B", help="The components for those two pictures.")] = ""
     sample: Annotated[Path | None, Option(metavar="FILE", help="Write the last weighted particles.")] = None
-    smoothed: Annotated[Path | None, Option(metavar="FILE", help="With --lag, write those by their own rows.")] = None
+    smooth: Annotated[bool, Option("--smooth", help="Add each row's estimates given the whole series.")] = False
+    trajectories: Annotated[int, Option(metavar="M", min=0, help="Add this many paths drawn from the smoother.")] = 0
+    smoothed: Annotated[
+        Path | None, Option(metavar="FILE", help="Write those apart, or the estimates of --lag by their own rows.")
+    ] = None
     checkpoint: Annotated[
         Path | None, Option(metavar="FILE", help="Go on from the filter in this file, if any, and save it at the end.")
     ] = None
@@ -63,6 +68,14 @@ class OutputOptions:
     @property
     def files(self) -> list[Path | None]:
         return [self.out, self.summary, self.sample, self.smoothed, self.checkpoint]
+
+    @property
+    def plots(self) -> list[Path | None]:
+        return [self.plot, self.plot_track, self.plot_cloud]
+
+    @property
+    def states(self) -> list[str]:
+        return [name.strip() for name in self.plot_states.split(",") if name.strip()]
 
 
 @dataclass(frozen=True)

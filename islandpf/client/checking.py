@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.client.series import Simulation
+from islandpf.client.simulation import Simulation
 from islandpf.errors import ModelError, at_row
 from islandpf.filters import recipes
 from islandpf.filters.model_functions import ModelFunctions, state_part

@@ -115,11 +115,13 @@ def compare(
     time_unit: str = Reading.time_unit,
     inputs: Mapping[str, Any] | None = None,
     reading: Mapping[str, Any] | None = None,
+    long: Sequence[str] | None = None,
+    late: Any = None,
     workers: int | None = None,
     **settings: Any,
 ) -> Comparison:
     """Filter the data with each model, at each point of the grid, several times. The rest is as in `run`."""
-    named, (how, times) = candidates(models, grid), describe(columns, time, time_unit, reading)
+    named, (how, times) = candidates(models, grid), describe(columns, time, time_unit, reading, long=long, late=late)
     with (
         on_workers(workers, list(named.values()), settings),
         contextlib.closing(ComparisonRun(named, replicates, time_unit=time_unit, **settings)) as contest,

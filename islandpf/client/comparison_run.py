@@ -12,7 +12,7 @@ import numpy as np
 
 from islandpf import machine
 from islandpf.arrays import Floats
-from islandpf.client.filter import Filter
+from islandpf.client.filter import Filter, OneOfMany
 from islandpf.client.result import Block
 from islandpf.errors import Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.registry import caution_about_evidence
@@ -32,10 +32,6 @@ _ROWS_AT_ONCE = 50
 _MOST_SPREAD = 1.0  # Beyond this sd of the log-likelihood, a few replicates miss the rare ones that carry its mean.
 
 
-class _Contestant(Filter):
-    _alone = False
-
-
 class ComparisonRun:
     def __init__(self, models: Mapping[str, Model], replicates: int, quiet: bool = False, **settings: Any) -> None:
         self.names, self.seed = list(models), seed_or_fresh("seed", settings.pop("seed", None))
@@ -53,7 +49,7 @@ class ComparisonRun:
                 settings.update(
                     seed=random.stream_key(self.seed, number, replicate, random.SIMULATE) % 2**63, threads=1
                 )
-                self._filters.append(stack.enter_context(_Contestant(model, quiet=quiet or replicate > 0, **settings)))
+                self._filters.append(stack.enter_context(OneOfMany(model, quiet=quiet or replicate > 0, **settings)))
             self._threads = stack.enter_context(ThreadPoolExecutor(threads))
             self.wanted, self.leaders = self._filters[0].wanted, self._filters[:: self._replicates]
             for stream in self.leaders:
@@ -76,6 +72,8 @@ class ComparisonRun:
     def feed(self, batches: Iterable[Batch]) -> Iterator[tuple[Block, Evidence, list[Block]]]:
         """For a few rows at a time: the output under `columns`, the evidence, and each model's own output."""
         for batch in batches:
+            if batch.series:
+                raise InputError("compare takes one series; leave out --by, and compare the models on each by itself")
             for first in range(0, len(batch.rows), _ROWS_AT_ONCE):
                 these = slice(first, first + _ROWS_AT_ONCE)
                 some = batch._replace(rows=batch.rows[these], labels=batch.labels[these])

@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 
 from islandpf import defaults
 from islandpf.client import saved
 from islandpf.client.cluster import Cluster
+from islandpf.client.local import Backend
 from islandpf.client.opening import Opening
 from islandpf.client.remote import Remote, Streaming
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
@@ -135,6 +137,20 @@ class Filter:
             last=self._last,
         )
         saved.write(path, standing, backend.write_checkpoint)
+
+    def backend_for(self, settings: Settings) -> Backend:
+        """For another filter of the same model, in the same place."""
+        return self._backend.another(msgspec.structs.replace(self.job, settings=settings))
+
+    def sibling(self, seed: int) -> Self:
+        """A new filter that differs from this one in its seed, and logs no warnings. The model is not traced again."""
+        other, backend = (
+            object.__new__(type(self)),
+            self.backend_for(msgspec.structs.replace(self.job.settings, seed=seed)),
+        )
+        vars(other).update(vars(self), _backend=backend, job=backend.job, _warn=log.debug, _own_warnings=[])
+        other._last, other._stopped, other._warned, other._closed = None, None, 0, False
+        return other
 
     @property
     def seed(self) -> int:
@@ -327,6 +343,10 @@ class Filter:
 
     def __exit__(self, *failure: object) -> None:
         self.close()
+
+
+class OneOfMany(Filter):
+    _alone = False
 
 
 def _with_expectations(model: Model, functions: Mapping[str, Callable[[Named], Any]]) -> Model:

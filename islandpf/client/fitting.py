@@ -8,23 +8,25 @@ import json
 import logging
 import math
 import os
+import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from islandpf import defaults, machine, output_files
+from islandpf import defaults, output_files
 from islandpf.arrays import Floats
+from islandpf.client import notebook
 from islandpf.client.cluster import Cluster
 from islandpf.client.filter import as_model
-from islandpf.client.likelihood import FilterLikelihood
-from islandpf.client.preparation import Preparation
-from islandpf.client.series import describe, on_workers
+from islandpf.client.likelihood import evaluating
+from islandpf.client.problem import Problem
+from islandpf.client.series import describe
 from islandpf.errors import InputError
-from islandpf.filters.registry import METHODS, caution_about_evidence
+from islandpf.filters.registry import METHODS
 from islandpf.filters.settings import Settings
 from islandpf.inference import diagnostics
 from islandpf.inference.pmmh import State
@@ -32,7 +34,7 @@ from islandpf.inference.priors import parameters
 from islandpf.inference.sampler import FEWEST_PARTICLES, Sampler
 from islandpf.keywords import takes, whole
 from islandpf.models.model import Model
-from islandpf.tables import observations, writer
+from islandpf.tables import writer
 from islandpf.tables.reading import Reading
 
 log = logging.getLogger("islandpf")
@@ -40,23 +42,33 @@ log = logging.getLogger("islandpf")
 _APART = 3.0  # Between chains in one mode, the mean log-likelihood differs by less than this plus the dimension.
 
 
+class ByComponent(dict[str, Any]):
+    """It lists a vector's components one by one. The vector's own name gives them together, along the last axis."""
+
+    def __missing__(self, vector: str) -> Any:
+        own = [value for name, value in self.items() if re.fullmatch(rf"{re.escape(vector)}(_\d+)+", name)]
+        if not own:
+            raise KeyError(vector)
+        return np.stack(own, axis=-1)
+
+
 class Fit:
     """`draws` holds an array for each parameter with a row for each chain, as ArviZ takes them."""
 
     def __init__(self, names: Sequence[str], walks: Sequence[Sequence[State]], particles: int, seed: int) -> None:
         values = np.array([[state.values for state in walk] for walk in walks])
-        self.draws = {name: values[..., place] for place, name in enumerate(names)}
+        self.draws = ByComponent({name: values[..., place] for place, name in enumerate(names)})
         self.loglik = np.array([[state.loglik for state in walk] for walk in walks])
         self.acceptance = float((np.diff(values, axis=1) != 0).any(axis=-1).mean())
         self.particles, self.seed = particles, seed
-        self.mean = {name: float(draws.mean()) for name, draws in self.draws.items()}
-        self.sd = {name: float(draws.std(ddof=1)) for name, draws in self.draws.items()}
-        self.r_hat = {name: diagnostics.r_hat(draws) for name, draws in self.draws.items()}
-        self.ess = {name: diagnostics.effective_draws(draws) for name, draws in self.draws.items()}
+        self.mean = ByComponent({name: float(draws.mean()) for name, draws in self.draws.items()})
+        self.sd = ByComponent({name: float(draws.std(ddof=1)) for name, draws in self.draws.items()})
+        self.r_hat = ByComponent({name: diagnostics.r_hat(draws) for name, draws in self.draws.items()})
+        self.ess = ByComponent({name: diagnostics.effective_draws(draws) for name, draws in self.draws.items()})
 
     def interval(self, name: str, mass: float = 0.95) -> tuple[float, float]:
         """The central interval of the posterior."""
-        low, high = np.quantile(self.draws[name], [(1 - mass) / 2, (1 + mass) / 2]).tolist()
+        low, high = np.quantile(self.draws[name], [(1 - mass) / 2, (1 + mass) / 2], axis=(0, 1)).tolist()
         return low, high
 
     def summary(self) -> dict[str, Any]:
@@ -81,13 +93,13 @@ class Fit:
         return arviz.from_dict(**self._groups()) if by_keyword else arviz.from_dict(self._groups())
 
     def _groups(self) -> dict[str, dict[str, Floats]]:
-        return {"posterior": self.draws, "sample_stats": {"loglik": self.loglik}}
+        return {"posterior": dict(self.draws), "sample_stats": {"loglik": self.loglik}}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws as `.json` or `.npz`, by parameter, chain and draw; or else as a CSV table."""
         with output_files.replacing(Path(path)) as draft:
             if draft.suffix == ".npz":
-                np.savez(draft, **self.draws)  # type: ignore[arg-type]
+                np.savez(draft, **self.draws)
             elif draft.suffix == ".json":
                 draft.write_text(json.dumps(self._groups(), default=np.ndarray.tolist))
             else:
@@ -100,6 +112,15 @@ class Fit:
     def __repr__(self) -> str:
         return f"Fit({', '.join(f'{name}={self.mean[name]:.4g} ± {self.sd[name]:.2g}' for name in self.draws)})"
 
+    def _repr_html_(self) -> str:
+        (chains, draws), figures = self.loglik.shape, list(self.summary()["parameters"].items())
+        return notebook.table(
+            f"{chains} chains of {draws:,} draws, {self.particles:,} particles, {self.acceptance:.0%} accepted",
+            ["parameter", "mean", "sd", "2.5%", "97.5%", "R-hat", "ESS"],
+            len(figures),
+            lambda row: [figures[row][0], *figures[row][1].values()],
+        )
+
 
 @takes(Settings)
 def fit(
@@ -107,7 +128,7 @@ def fit(
     data: Any,
     *,
     priors: Mapping[str, Any] | None = None,
-    bounds: Mapping[str, Sequence[float | None]] | None = None,
+    bounds: Mapping[str, Sequence[Any]] | None = None,
     draws: int = defaults.DRAWS,
     burn_in: int = defaults.BURN_IN,
     chains: int = defaults.CHAINS,
@@ -116,6 +137,9 @@ def fit(
     time_unit: str = Reading.time_unit,
     inputs: Mapping[str, Any] | None = None,
     reading: Mapping[str, Any] | None = None,
+    by: str | None = None,
+    long: Sequence[str] | None = None,
+    late: Any = None,
     workers: int | None = None,
     cluster: Cluster | None = None,
     threads: int | None = None,
@@ -125,9 +149,9 @@ def fit(
     """Draw from the posterior of the parameters that have a prior or bounds.
 
     One chain starts at the model's values, and the others across the priors. Unless `particles` is given, their
-    number is picked. The rest is as in `run`.
+    number is picked. The series that `by` names share the parameters. The rest is as in `run`.
     """
-    model, (how, times) = as_model(model), describe(columns, time, time_unit, reading)
+    model, (how, times) = as_model(model), describe(columns, time, time_unit, reading, by=by, long=long, late=late)
     chosen = parameters(model, priors or {}, bounds or {})
     draws, burn_in, chains = (
         whole("draws", draws, 8, 10**7),
@@ -137,17 +161,7 @@ def fit(
     tuned = settings.get("particles") is None
     if tuned:
         settings["particles"] = max(FEWEST_PARTICLES, settings.get("islands") or 1)
-    prepared = Preparation(model, settings, time_unit)
-    chosen_settings = prepared.settings
-    caution_about_evidence(chosen_settings)
-    for warning in prepared.warnings:
-        log.warning("%s", warning)
-    wanted, controls = prepared.reading(chosen_settings)
-    with observations.read(data, wanted, how, times, inputs) as source:
-        batches = list(source.batches)
-    rows = controls.filled(np.concatenate([batch.rows for batch in batches]), 0)
-    if batches[0].warning:
-        log.warning("%s", batches[0].warning)
+    problem = Problem.read(model, chosen, settings, data, how, times, inputs)
     done, ended = itertools.count(1), threading.Event()
 
     def tick() -> None:
@@ -157,18 +171,13 @@ def fit(
             progress(next(done), chains * (burn_in + draws))
 
     with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(on_workers(workers, [model], {"cluster": cluster, "threads": threads}))
-        names = [parameter.name for parameter in chosen]
-        likelihood = stack.enter_context(
-            contextlib.closing(FilterLikelihood(model, prepared.dynamics, names, rows, chosen_settings, cluster))
-        )
-        threads = max(chains, 4) if cluster else whole("threads", threads or machine.cores(), 1, 1024)
-        pool = stack.enter_context(ThreadPoolExecutor(threads))
-        sampler = Sampler(chosen, likelihood, chosen_settings.particles, chosen_settings.seed, pool, tick)
+        likelihood, pool = stack.enter_context(evaluating(problem, None, max(chains, 4), workers, cluster, threads))
+        sampler = Sampler(chosen, likelihood, problem.settings.particles, problem.settings.seed, pool, tick)
         stack.callback(ended.set)
-        start = np.array([parameter.start(model.parameters[parameter.name]) for parameter in chosen])
-        factor = sampler.burn_in(start, chains, burn_in, tuned and METHODS[chosen_settings.method].particles > 0)
-        result = Fit(names, sampler.walk(draws, factor, adapt=False)[0], sampler.particles, chosen_settings.seed)
+        start = np.array([parameter.start(parameter.of(model)) for parameter in chosen])
+        factor = sampler.burn_in(start, chains, burn_in, tuned and METHODS[problem.settings.method].particles > 0)
+        walks = sampler.walk(draws, factor, adapt=False)[0]
+        result = Fit([parameter.name for parameter in chosen], walks, sampler.particles, problem.settings.seed)
     _warn(result, [failure for chain in sampler.chains for failure in chain.failures])
     return result
 

@@ -1,7 +1,7 @@
 """Where a `Filter` runs: the interface of a backend, and the one for this process."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any, Protocol, Self
 
 import msgspec
@@ -13,10 +13,12 @@ from islandpf.errors import Error, InputError
 from islandpf.filters import soundness
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
+from islandpf.filters.errands import NO_PATHS, Errand, Kind, steps_of
 from islandpf.filters.local_run import LocalRun
-from islandpf.filters.loop import Kind, RunState
+from islandpf.filters.loop import RunState
 from islandpf.filters.orders import NOTHING
 from islandpf.filters.registry import bytes_held
+from islandpf.filters.smoother import Paths
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.models.dynamics import Dynamics
 from islandpf.protocol.checkpoint_file import Checkpoint, Draft
@@ -27,6 +29,9 @@ from islandpf.tables.table import Batch
 from islandpf.version import __version__
 
 _GATHER = 0.05  # Seconds for which finished rows may wait for company.
+
+Tell = Callable[[float], None]
+"""Takes the share of some work that is done."""
 
 
 class Backend(Protocol):
@@ -43,8 +48,11 @@ class Backend(Protocol):
     def step(self, row: list[float], label: str, step_data: Floats) -> Floats:
         """The same for one row."""
 
-    def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
-        """As `Run.errand`; or, for the particles, all the islands side by side."""
+    def errand(self, kind: Kind, rows: Floats = NOTHING, paths: Paths = NO_PATHS, tell: Tell | None = None) -> Floats:
+        """An `Errand`'s outcome; or, for the particles, all the islands side by side."""
+
+    def another(self, job: Job) -> "Backend":
+        """For a new filter of the same model, in the same place."""
 
     def origin(self) -> Origin:
         """Where it stands once every row that it has taken is filtered."""
@@ -56,14 +64,23 @@ class Backend(Protocol):
 
 
 class Local:
-    def __init__(self, job: Job, dynamics: Dynamics, threads: int | None, state: RunState | None = None) -> None:
+    def __init__(
+        self,
+        job: Job,
+        dynamics: Dynamics,
+        threads: int | None,
+        state: RunState | None = None,
+        thread_pool: ThreadPool | None = None,
+    ) -> None:
+        """A pool that it is lent stays open after it."""
         settings, need = job.settings, bytes_held(job.signature, job.settings)
         if need > 1 << 26 and need > (free := machine.memory()):
+            purpose = f" to smooth {settings.history:,} rows" * bool(settings.history)
             raise InputError(
-                f"{settings.particles:,} particles need {machine.in_units(need)} and {machine.in_units(free)} "
+                f"{settings.particles:,} particles need {machine.in_units(need)}{purpose} and {machine.in_units(free)} "
                 "is free; use fewer particles, or workers on more machines"
             )
-        self._threads, self._thread_pool = threads, ThreadPool(threads)
+        self._threads, self._thread_pool, self._lent = threads, thread_pool or ThreadPool(threads), bool(thread_pool)
         self._local = LocalRun(dynamics, settings, self._thread_pool, state)
         self._local.islands.prepare()
         self._run = self._local.run
@@ -88,7 +105,7 @@ class Local:
 
     def write_checkpoint(self, file: IO[bytes]) -> None:
         draft, islands = Draft(file), self._local.islands
-        rows, sizes = islands.carried + 1, islands.store.sizes.tolist()
+        rows, sizes = islands.rows, islands.store.sizes.tolist()
         for start in range(0, count := rows * sum(sizes), PIECE):
             draft.put(start, islands.store.read(start, min(PIECE, count - start)))
         draft.finish(self._run.state(), rows, sizes)
@@ -120,16 +137,21 @@ class Local:
         self.totals.seconds += time.perf_counter() - since
         return output
 
-    def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
+    def errand(self, kind: Kind, rows: Floats = NOTHING, paths: Paths = NO_PATHS, tell: Tell | None = None) -> Floats:
         if kind == "particles":
             return self._run.centre.joined(self._local.islands.save())
-        rounds, totals, outcome = self._run.errand(kind, self.clock.ahead(self.job.signature, rows))
+        step_table = steps_of(kind, rows, paths, self.clock, self.job.signature, self.job.settings)
+        errand = Errand(self._run, kind, step_table, paths)
         with machine.filtering():
-            self._local.carry(rounds, totals)
-        return outcome
+            self._local.carry(errand.rounds, errand.totals, tell and (lambda: tell(errand.progress)))
+        return errand.outcome
+
+    def another(self, job: Job) -> "Local":
+        return Local(job, self._local.islands.dynamics, self._threads, thread_pool=self._thread_pool)
 
     def close(self) -> None:
-        self._thread_pool.close()
+        if not self._lent:
+            self._thread_pool.close()
         self._local.islands.close()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from islandpf.client.saved import GraphModel
 from islandpf.errors import InputError
-from islandpf.filters.registry import advice, check_applies, configure
+from islandpf.filters.registry import METHODS, advice, check_applies, configure
 from islandpf.filters.settings import Settings
 from islandpf.models.controls import ControlUse
 from islandpf.models.library import BUILT_IN
@@ -31,6 +31,8 @@ class Preparation:
             raise InputError(f"the start time {start!r} {fault}") from None
         self.settings = configure(**{**asked, "start_time": start})
         self.dynamics, reason = (model.dynamics, None) if isinstance(model, GraphModel) else trace(model)
+        if METHODS[self.settings.method].localised:
+            self.dynamics = self.dynamics.located(model)
         check_applies(self.dynamics, self.settings)
         is_news = reason is not None and type(model) not in BUILT_IN.values()
         self.notice = f"{type(model).__name__} runs on the slower NumPy path, because {reason}" * is_news

@@ -13,14 +13,16 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
+from islandpf.client.local import Tell
 from islandpf.client.saved import LastRow, SavedFilter
 from islandpf.compiler.tables import Tables
 from islandpf.errors import ClusterError, Error, InputError, at_row
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
-from islandpf.filters.loop import Kind
+from islandpf.filters.errands import NO_PATHS, Kind
 from islandpf.filters.orders import NOTHING
 from islandpf.filters.settings import Settings
+from islandpf.filters.smoother import Paths
 from islandpf.keywords import whole
 from islandpf.protocol import messages as m
 from islandpf.protocol.checkpoint_file import Checkpoint, Damaged
@@ -74,7 +76,8 @@ class Remote:
         if checkpoint:
             checkpoint.verify()
         cluster = self._cluster = streaming.cluster
-        self._stream, self._writer = request.stream, request.writer
+        self._stream, self._writer, self._min_workers = request.stream, request.writer, request.min_workers
+        self._tables = tables
         self._errands, self._notice = itertools.count(), ""
         with cluster.borrowed_link(reached=False) as link:
             with contextlib.suppress(IndexError, Error):
@@ -199,12 +202,17 @@ class Remote:
         output: Floats = rows[0]
         return output
 
-    def errand(self, kind: Kind, rows: Floats = NOTHING) -> Floats:
-        errand = m.Errand(next(self._errands), kind, rows)
+    def errand(self, kind: Kind, rows: Floats = NOTHING, paths: Paths = NO_PATHS, tell: Tell | None = None) -> Floats:
+        errand = m.Errand(next(self._errands), kind, rows, paths)
         while (progress := self._sync(errand=errand)).outcome is None:
             if progress.failure is not None:
                 raise progress.failure.error()
+            if tell:
+                tell(progress.share_done)
         return progress.outcome
+
+    def another(self, job: Job) -> "Remote":
+        return Remote(job, self._tables, Streaming(self._cluster, None, False, self._min_workers, None), (), None)
 
     def close(self) -> None:
         """If the coordinator cannot be told, it closes the stream itself after a while."""

@@ -1,14 +1,18 @@
 """What a filter gives back."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
-from islandpf.errors import InputError
+from islandpf.client import notebook
+from islandpf.errors import InputError, unknown
+from islandpf.filters import covariance
+from islandpf.filters.settings import Settings
+from islandpf.keywords import offered
 from islandpf.models.signature import Variable, components, laid_out
 from islandpf.models.step import INDEX, TIME
 from islandpf.protocol.job import Job
@@ -23,6 +27,8 @@ if TYPE_CHECKING:
 
     from islandpf.plots.runs import Run
 
+_PLANES = ("x", "y"), ("east", "north"), ("px", "py"), ("lon", "lat"), ("x", "z")
+
 
 class Particles(NamedTuple):
     """The weighted particles of all the islands. A vector state has a row for each particle."""
@@ -36,6 +42,18 @@ class Particles(NamedTuple):
         weights = np.exp(cloud[-1] - cloud[-1].max())
         named = {v.name: cloud[place].T if v.dims else cloud[place.start] for v, place in laid_out(states)}
         return cls(named, weights / weights.sum())
+
+    def plot(
+        self, path: Any = None, states: Sequence[str] = (), title: str = "The particles"
+    ) -> "matplotlib.figure.Figure":
+        """Draw their density in one component or two, with the mean; and save it, given a path."""
+        from islandpf.plots.plane import draw_cloud
+
+        columns = {name: values for name, values in self.states.items() if values.ndim == 1}
+        columns |= {f"{n}_{i}": own for n, v in self.states.items() if v.ndim > 1 for i, own in enumerate(v.T)}
+        return draw_cloud(
+            title, {n: columns[n] for n in pair_among(list(columns), states, least=1)}, self.weights, path
+        )
 
 
 class _Columns:
@@ -81,6 +99,17 @@ class _Columns:
         return self._named(self.job.signature.states, "_mcse", "mc_error=True")
 
     @property
+    def cov(self) -> Floats:
+        """The covariance of the state's components, in the order of their columns. The last two axes are its own."""
+        width, pairs = self.job.signature.state_width, covariance.columns_of(self.job.signature)
+        if not self.job.settings.covariance or "ess" not in self._places:
+            raise InputError("that was not computed; run the filter with covariance=True")
+        cov, (above, right) = np.empty((*self.rows.shape[:-1], width, width)), np.triu_indices(width, 1)
+        cov[..., above, right] = cov[..., right, above] = self.rows[..., self.rows.shape[-1] - len(pairs) :]
+        cov[..., range(width), range(width)] = self.rows[..., 1 : 2 * width : 2] ** 2
+        return cov
+
+    @property
     def predicted_mean(self) -> dict[str, Any]:
         """Of each observation, given those before it."""
         return self._named(self.job.signature.observed, "_predicted_mean", "predict=True")
@@ -123,6 +152,8 @@ class Block(NamedTuple):
     labels: Sequence[str]
     """Empty, or of empty strings, where the data had no time column."""
     rows: Floats
+    series: Sequence[str] = ()
+    """The name of each row's own, if there are several."""
 
     @property
     def times(self) -> list[str]:
@@ -149,12 +180,37 @@ class Result(_Columns):
         self.forecast: Result | None = None
         """The rows beyond the data, if they were asked for."""
         self.smoothed: Result | None = None
-        """With a lag: each row's means and sds, given that many later rows."""
+        """Each row's means and sds given the whole series or, with a lag alone, that many later rows."""
         self.sample: Particles | None = None
         """The weighted particles after the last row, if they were asked for."""
 
+        self.trajectories: dict[str, Floats] = {}
+        """Of each state, by path and row, if they were asked for."""
+        self.by: str | None = None
+        self.series: dict[str, Result] = {}
+        """If the rows are those of several: the column that named them, and each one's own result."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 pickled fewer attributes."""
+        vars(self).update({"trajectories": {}, "by": None, "series": {}} | state)
+
+    def like(self, blocks: Sequence[Block], columns: Sequence[str] = (), totals: Totals | None = None) -> "Result":
+        """Other rows of the same run."""
+        other = Result(self.job, columns or self.columns, blocks, totals or self._totals, self._time_unit)
+        other.by = self.by
+        return other
+
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def names(self) -> list[str]:
+        """Of each row's series, if there are several."""
+        return [name for block in self._blocks for name in block.series]
+
+    @property
+    def totals(self) -> Totals:
+        return self._totals
 
     @property
     def time(self) -> Floats:
@@ -210,7 +266,12 @@ class Result(_Columns):
 
     def summary(self) -> dict[str, Any]:
         """What `--summary` writes."""
-        return summary_of(self.job, self._totals)
+        facts = ("loglik", "loglik_se", "steps", "seed")
+        series = {name: {fact: own[fact] for fact in facts} for name, own in self._summaries()}
+        return summary_of(self.job, self._totals) | ({"series": series} if series else {})
+
+    def _summaries(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        return ((name, own.summary()) for name, own in self.series.items())
 
     def to_pandas(self) -> Any:
         """A frame with the columns of the command line's output. It needs pandas."""
@@ -219,38 +280,93 @@ class Result(_Columns):
         frame = pandas.DataFrame(self.rows, columns=list(self.columns))
         frame = frame.astype({name: "int64" for name in COUNTS if name in self.columns})
         frame.insert(0, "time", self.axis)
+        if self.by is not None:
+            frame.insert(0, self.by, self.names)
         return frame
 
     def plot(self, path: Any = None) -> "matplotlib.figure.Figure":
         """Draw the data, the estimates with their bands, and the ESS; and save them, given a path."""
-        from islandpf.plots.runs import draw_run
+        from islandpf.plots.runs import draw_run, draw_several
 
+        if self.series:
+            return draw_several(self._title, {f"{self.by} {n}": drawable(own) for n, own in self.series.items()}, path)
+        return draw_run(self._title, drawable(self), self.job.settings.particles > 1 and "ess" in self.columns, path)
+
+    def plot_track(self, path: Any = None, states: Sequence[str] = ()) -> "matplotlib.figure.Figure":
+        """Draw one component of the state against another: the two that are named, or else x and y or the first."""
+        from islandpf.plots.plane import draw_tracks
+
+        pair = pair_among(components(self.job.signature.states), states, least=2)
+        return draw_tracks(
+            self._title, {n: drawable(own) for n, own in (self.series or {"": self}).items()}, pair, path
+        )
+
+    def plot_cloud(self, path: Any = None, states: Sequence[str] = ()) -> "matplotlib.figure.Figure":
+        """Draw the weighted particles after the last row, in one component or two."""
+        if self.sample is None:
+            mend = "take it from one of `series`" if self.series else "run the filter with keep_sample=True"
+            raise InputError(f"the result has no sample; {mend}")
+        return self.sample.plot(
+            path,
+            states,
+            f"{self.job.title}: the particles at {self._blocks[-1].times[-1]}" if self._blocks else self.job.title,
+        )
+
+    @property
+    def _title(self) -> str:
         settings = self.job.settings
         size = f", {settings.particles:,} particles" * (settings.particles > 1)
-        title = f"{self.job.title}: {settings.method}{size}, log-likelihood {self.loglik:,.2f}"
-        return draw_run(title, drawable(self), settings.particles > 1, path)
+        return f"{self.job.title}: {settings.method}{size}, log-likelihood {self.loglik:,.2f}"
 
     def __repr__(self) -> str:
         settings = self.job.settings
         return f"Result({len(self)} rows, {settings.method}, {settings.particles} particles, loglik={self.loglik:.4f})"
+
+    def _repr_html_(self) -> str:
+        labels, names, by = self.labels, self.names, [] if self.by is None else [self.by]
+        caption = f"{self._title}; {len(self):,} rows" + f" of {len(self.series):,} series" * bool(self.series)
+        return notebook.table(
+            caption,
+            [*by, "time", *self.columns],
+            len(self),
+            lambda row: [*names[row : row + 1], labels[row], *self.rows[row].tolist()],
+            self.warnings,
+        )
+
+
+def pair_among(names: Sequence[str], chosen: Sequence[str], least: int) -> list[str]:
+    """The one or two components to draw."""
+    chosen = [chosen] if isinstance(chosen, str) else list(chosen)
+    for name in chosen:
+        if name not in names:
+            raise unknown("component of the state", name, names)
+    usual = next((pair for pair in _PLANES if set(pair) <= set(names)), names[:2])
+    if not least <= len(pair := chosen or list(usual)) <= 2:
+        raise InputError(
+            f"that picture takes {'two' if least > 1 else 'one or two'} components, from: {', '.join(names[:40])}"
+        )
+    return pair
 
 
 def drawable(result: Result) -> "Run":
     from islandpf.plots.panels import Dots
     from islandpf.plots.runs import Run
 
-    signature, settings, axis = result.job.signature, result.job.settings, result.axis
+    signature, settings, axis, whole = result.job.signature, result.job.settings, result.axis, "ess" in result.columns
     return Run(
         axis=axis,
-        column=result.__getitem__,
+        columns=result._places,
+        rows=result.rows,
         states=components(signature.states),
         observed=components(signature.observed),
         observations=[
             Dots(axis, y, name) for y, name in zip(result.observations.T, result.observed_names, strict=True)
         ],
-        quantiles=settings.quantiles,
-        predicted=settings.predict,
+        quantiles=settings.quantiles * whole,
+        predicted=settings.predict and whole,
         forecast=drawable(result.forecast) if result.forecast else None,
+        smoothed=drawable(result.smoothed) if result.smoothed else None,
+        trajectories=result.trajectories,
     )
 
 
@@ -267,4 +383,4 @@ def summary_of(job: Job, totals: Totals) -> dict[str, Any]:
         "compiled": job.compiled,
     }
     rest = {"traffic": msgspec.structs.asdict(totals.traffic), "warnings": totals.run.warnings}
-    return {**facts, **msgspec.to_builtins(msgspec.structs.asdict(job.settings)), **rest}
+    return {**facts, **msgspec.to_builtins({name: getattr(job.settings, name) for name in offered(Settings)}), **rest}

@@ -129,3 +129,34 @@ class Algebra(ABC):
     def generator(self) -> np.random.Generator:
         """A reproducible source of randomness for code that samples by itself."""
         raise Untraceable("it uses step.rng")
+
+
+class Delegating(Algebra):
+    """Does all as another algebra does, so that a subclass can change one thing."""
+
+    def __init__(self, inner: Algebra) -> None:
+        self._inner, self.count = inner, inner.count
+
+    def constant(self, values: Floats) -> Any:
+        return self._inner.constant(values)
+
+    def table(self, values: Floats) -> Any:
+        return self._inner.table(values)
+
+    def read(self, source: Source, start: int, width: int) -> Any:
+        return self._inner.read(source, start, width)
+
+    def noise(self, kind: Noise, width: int) -> Any:
+        return self._inner.noise(kind, width)
+
+    def apply(self, op: str, operands: Sequence[Any], numbers: Sequence[int] = ()) -> Any:
+        return self._inner.apply(op, operands, numbers)
+
+    def repeat(self, count: Count, start: Any, turn: Turn) -> Any:
+        return self._inner.repeat(count, start, turn)
+
+    def array(self, term: Any) -> Floats:
+        return self._inner.array(term)
+
+    def generator(self) -> np.random.Generator:
+        return self._inner.generator()

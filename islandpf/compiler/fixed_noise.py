@@ -1,12 +1,10 @@
 """Noise under control: draws that are read from a program's inputs, or are left at the middle of their range."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from islandpf.arrays import Floats
-from islandpf.compiler.algebra import Algebra, Count, Noise, Source, Turn, Untraceable
+from islandpf.compiler.algebra import Algebra, Count, Delegating, Noise, Turn, Untraceable
 
 
 class DrawRows:
@@ -38,14 +36,14 @@ class DrawRows:
         return result
 
 
-class FixedNoise(Algebra):
+class FixedNoise(Delegating):
     """Another algebra, whose normal draws are the input rows from `start` on, or zero if that is None.
 
     Uniform draws are one half.
     """
 
     def __init__(self, inner: Algebra, start: int | None = None) -> None:
-        self._inner, self.count = inner, inner.count
+        super().__init__(inner)
         self._rows = None if start is None else DrawRows(inner, start)
 
     def noise(self, kind: Noise, width: int) -> Any:
@@ -55,21 +53,3 @@ class FixedNoise(Algebra):
 
     def repeat(self, count: Count, start: Any, turn: Turn) -> Any:
         return (self._rows or self._inner).repeat(count, start, turn)
-
-    def constant(self, values: Floats) -> Any:
-        return self._inner.constant(values)
-
-    def table(self, values: Floats) -> Any:
-        return self._inner.table(values)
-
-    def read(self, source: Source, start: int, width: int) -> Any:
-        return self._inner.read(source, start, width)
-
-    def apply(self, op: str, operands: Sequence[Any], numbers: Sequence[int] = ()) -> Any:
-        return self._inner.apply(op, operands, numbers)
-
-    def array(self, term: Any) -> Floats:
-        return self._inner.array(term)
-
-    def generator(self) -> np.random.Generator:
-        return self._inner.generator()

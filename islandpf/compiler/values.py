@@ -232,6 +232,9 @@ class Value(NDArrayOperatorsMixin):
             raise Untraceable("it, or a function that it calls, has a Python `if` on a state or on the step")
         return bool(self._shared_or_all())
 
+    def __round__(self, digits: int | None = None) -> Any:
+        return np.round(self, digits or 0)
+
     def __float__(self) -> float:
         return float(self._shared_or_all())
 

@@ -117,7 +117,11 @@ class Deployment:
             self._pace.overhead = max(time.monotonic() - round.began - seconds, 0.0)
         rows, interactions, moved = [], 0, 0
         for (worker, share), (done, size) in zip(self.shares.items(), answers, strict=True):
-            if done.report is None or done.report.rows.ndim != 2 or len(done.report.rows) != len(share):
+            if (
+                done.report is None
+                or done.report.rows.ndim != 2
+                or not (order.listing or len(done.report.rows) == len(share))
+            ):
                 raise ClusterError(f"worker {worker.hello.name} sent a malformed report; match the releases")
             rows.append(done.report.rows)
             interactions, moved = interactions + done.report.interactions, moved + done.report.moved

@@ -1,4 +1,4 @@
-"""Whole small filters, each run by one worker for its log-likelihood alone. This is what `fit` asks for.
+"""Whole small filters, each run by one worker by itself. This is what `fit` and `mle` ask for.
 
 A round trip for each step would cost many times the step itself. Nothing here is journalled: a client that
 gets no answer asks again.
@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError
-from islandpf.filters.clock import Clock
+from islandpf.filters.clock import step_table_of
 from islandpf.filters.registry import bytes_held
 from islandpf.protocol import messages as m
 from islandpf.protocol.job import Job
@@ -49,14 +49,15 @@ class Evaluations:
         if not self._tables.admit(job, request.tables):
             self._reply(client, m.Lacking(request=request.request))
             return
-        step_table = Clock.starting(job.settings.start_time).ahead(job.signature, request.rows, len(request.rows))
-        task = m.Solo(epoch=request.ticket, job=job, givens=step_table)
+        step_table = step_table_of(job.signature, request.rows, request.lengths, job.settings.start_time)
+        task = m.Solo(epoch=request.ticket, job=job, givens=step_table, search=request.search)
         self._pending[request.ticket] = pending = _Pending(client, request.request, task)
         self._assign(pending)
 
     def _assign(self, pending: _Pending) -> None:
         """With no workers at all, it waits."""
         need = bytes_held(pending.task.job.signature, pending.task.job.settings)
+        need += 0 if pending.task.search is None else 4 * pending.task.search.swarm.nbytes
         queued = Counter(other.worker for other in self._pending.values())
         able = [worker for worker in self._workers if worker.used() + need <= worker.memory]
         pending.worker = min(able, key=lambda worker: (queued[worker], -worker.speed), default=None)
@@ -76,7 +77,8 @@ class Evaluations:
             return
         if isinstance(task, m.Done) and task.report is not None:
             del self._pending[task.epoch]
-            self._reply(pending.client, m.Evaluated(request=pending.request, loglik=task.report.rows.item(0)))
+            rows = task.report.rows
+            self._reply(pending.client, m.Evaluated(request=pending.request, loglik=rows.item(-1), outcome=rows))
         elif isinstance(task, m.Failed):
             self._refuse(pending, task.failure)
 

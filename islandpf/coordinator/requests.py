@@ -207,7 +207,7 @@ class ClientRequests:
         stream = self._find(sync.stream, sync.writer)
         stream.rows.check_stored(sync.wanted)
         if sync.errand is not None:
-            stream.rows.clock.ahead(stream.job.signature, sync.errand.rows)
+            stream.steps_of(sync.errand)
         if stream.failure is None:
             stream.rows.accept(sync)
         stream.request(sync.errand)
@@ -234,6 +234,7 @@ class ClientRequests:
                 totals=stored.totals,
                 outcome=stream.outcome,
                 notice=stream.notice,
+                share_done=stream.under_way.progress if stream.under_way else 0.0,
                 failure=stream.failure if sync.wanted + len(rows) >= stored.done else None,
             )
             client.sync, client.notice = None, stream.notice

@@ -21,10 +21,10 @@ from islandpf.coordinator.stream_rows import StreamRows
 from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import DEATHS, KILLS_WORKERS, RegisteredWorker, WorkerRegistry
 from islandpf.errors import ClusterError, Error, at_row
-from islandpf.filters import soundness
+from islandpf.filters import errands, soundness
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.loop import Run
-from islandpf.filters.registry import METHODS, bytes_held
+from islandpf.filters.registry import bytes_held, cloud_rows
 from islandpf.protocol import messages as m
 from islandpf.protocol.checkpoint_file import Damaged, Draft
 
@@ -57,9 +57,7 @@ class Stream:
         """Of workers with no progress between; where the rows in hand end; and where those that go one by one do."""
         self._bytes = bytes_held(self.job.signature, self.job.settings)
         self._island_bytes = -(-self._bytes // self.job.settings.islands)
-        self._cloud_rows = 1 + METHODS[self.job.settings.method].islands.rows_carried(
-            self.job.signature, self.job.settings
-        )
+        self._cloud_rows = cloud_rows(self.job.signature, self.job.settings)
         self._save_seconds, self._unsaved_seconds = self._bytes / _GUESSED_BYTES_A_SECOND, 0.0
         self._review_at, self._stalls = 0.0, 0
         self._saved_steps = self._tried_steps = 0
@@ -68,6 +66,7 @@ class Stream:
         self._park = False
         self._errand: m.Errand | None = None
         self.outcome: Floats | None = None
+        self.under_way: errands.Errand | None = None
 
     # What clients ask for.
 
@@ -82,6 +81,10 @@ class Stream:
         self._unfit, self._deaths = {}, 0
         self.request(None)
         return notice
+
+    def steps_of(self, errand: m.Errand) -> Floats:
+        job = self.job
+        return errands.steps_of(errand.kind, errand.rows, errand.paths, self.rows.clock, job.signature, job.settings)
 
     def request(self, errand: m.Errand | None) -> None:
         """Take the errand of the latest Sync, or forget the last one's."""
@@ -276,10 +279,11 @@ class Stream:
         if errand.kind == "checkpoint":
             yield from self._save(deployment, run)
             return np.array([float(self._saved_steps == run.totals.steps)])
-        rounds, totals, outcome = run.errand(errand.kind, self.rows.clock.ahead(self.job.signature, errand.rows))
-        yield from deployment.carry(rounds, totals)
+        work = self.under_way = errands.Errand(run, errand.kind, self.steps_of(errand), errand.paths)
+        yield from deployment.carry(work.rounds, work.totals)
+        self.under_way = None
         self.rows.note(run.totals)
-        return outcome
+        return work.outcome
 
     def _should_move(self, deployment: Deployment) -> bool:
         if time.monotonic() < self._review_at:

@@ -72,7 +72,7 @@ class IslandsAhead:
         else:  # It may yet go back to the last, whose start is therefore kept.
             self._starts.reverse()
         if self._plans is not None:
-            start, shape = self._starts[0], (len(islands.store), (islands.carried + 1) * islands.store.widest)
+            start, shape = self._starts[0], (len(islands.store), islands.rows * islands.store.widest)
             start.step, start.plans = order.step, self._plans.copy()
             start.clouds = start.clouds if start.clouds.shape == shape else np.empty(shape)
             self._copy(start, back=False)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 
 import msgspec
 import numpy as np
@@ -91,6 +92,12 @@ class Clock(msgspec.Struct):
         if error is not None:
             raise error
         return step_table
+
+
+def step_table_of(signature: Signature, rows: Floats, lengths: Sequence[int], start_time: float | None) -> Floats:
+    """The data of all the steps of a series, or of several of these lengths that lie end to end."""
+    parts = np.split(rows, np.cumsum(lengths[:-1], dtype=int))
+    return np.concatenate([Clock.starting(start_time).ahead(signature, part, len(part)) for part in parts])
 
 
 def _fault(signature: Signature, step_data: Floats, column: int) -> str:

@@ -4,7 +4,6 @@ A collector is the centre's half: it costs rounds of its own, and only when it i
 the islands' half.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +23,7 @@ from islandpf.kernels import random, weights
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.functions import wrap
-from islandpf.models.program import ModelProgram, Recipe
+from islandpf.models.program import Recipe, shared
 from islandpf.models.signature import Variable, angles, components, width_of
 
 _PURPOSE = 1 << 20  # Clear of the methods' own draws.
@@ -68,14 +67,17 @@ class Collector:
         self._moments(reports, self.centre.signature.states, out)
 
     def _moments(self, reports: Summary, variables: Sequence[Variable], out: Floats) -> None:
-        """Means and sds, which are circular for angles."""
-        pooled = self.centre.pooled(reports.summary)[: weights.ESS].reshape(-1, 2)
-        angular, width = angles(variables), width_of(variables)
-        sines, cosines = pooled[width:, 0].reshape(2, -1)
-        for component, sine, cosine in zip(angular, sines.tolist(), cosines.tolist(), strict=True):
-            length = min(max(math.hypot(sine, cosine), 1e-300), 1.0)
-            pooled[component] = math.atan2(sine, cosine), math.sqrt(abs(2 * math.log(length)))
-        out[:] = pooled[:width].ravel()
+        out[:] = circular(self.centre.pooled(reports.summary)[: weights.ESS], variables)
+
+
+def circular(moments: Floats, variables: Sequence[Variable]) -> Floats:
+    """From the means and sds of `with_sin_cos`, those of the variables, which are circular for angles."""
+    pooled, angular, width = moments.reshape(-1, 2), angles(variables), width_of(variables)
+    sines, cosines = pooled[width:, 0].reshape(2, -1)
+    for component, sine, cosine in zip(angular, sines.tolist(), cosines.tolist(), strict=True):
+        length = min(max(math.hypot(sine, cosine), 1e-300), 1.0)
+        pooled[component] = math.atan2(sine, cosine), math.sqrt(abs(2 * math.log(length)))
+    return pooled[:width].ravel()
 
 
 def _moment_columns(variables: Sequence[Variable], infix: str = "") -> tuple[str, ...]:
@@ -169,20 +171,6 @@ class StandardErrors(Collector):
         out[-1] = centre.totals.loglik_se
 
 
-def wanted(centre: Centre) -> list[Collector]:
-    """The collectors that the model and the settings call for, in the order of their columns."""
-    signature, settings = centre.signature, centre.settings
-    reasons = {
-        Angles: angles(signature.states),
-        Expectations: signature.expectations,
-        Quantiles: settings.quantiles,
-        Prediction: settings.predict,
-        Smoothed: settings.lag,
-        StandardErrors: settings.mc_error,
-    }
-    return [collector(centre) for collector, reason in reasons.items() if reason]
-
-
 def with_sin_cos(vector: Any, variables: Sequence[Variable]) -> list[Any]:
     """A vector, and the sines and the cosines of its angles."""
     angular = angles(variables)
@@ -209,14 +197,10 @@ class IslandCollectors:
 
     def __init__(self, islands: Islands) -> None:
         self._islands, self._signature = islands, islands.dynamics.signature
-        self._program = functools.cache(self._build)
-
-    def _build(self, recipe: Recipe, variables: tuple[Variable, ...]) -> ModelProgram:
-        outputs = width_of(variables) + 2 * len(angles(variables))
-        return ModelProgram(self._islands.dynamics, recipe, self._islands.width, outputs)
 
     def _view(self, order: Order, recipe: Recipe, variables: tuple[Variable, ...]) -> Report:
-        islands, program = self._islands, self._program(recipe, variables)
+        islands = self._islands
+        program = shared(islands.dynamics, recipe, islands.width, width_of(variables) + 2 * len(angles(variables)))
 
         def report(place: int) -> Summary:
             cloud, size = islands.sample(place, order.step)

@@ -59,7 +59,8 @@ class Islands:
         self.dynamics, self.settings, self.numbers, self.thread_pool = dynamics, settings, numbers, thread_pool
         self.functions, self.width = ModelFunctions(dynamics), dynamics.signature.state_width
         self.carried = self.rows_carried(dynamics.signature, settings)
-        self.store = Store(numbers, self.carried + 1, [settings.island_size(number) for number in numbers], self.grows)
+        self.rows = self.cloud_rows(dynamics.signature, settings)
+        self.store = Store(numbers, self.rows, [settings.island_size(number) for number in numbers], self.grows)
         if dynamics.signature.ranked:
             self._rank()
         self.no_plans = np.zeros((len(numbers), selection.PLAN_COLUMNS))
@@ -69,7 +70,7 @@ class Islands:
         self._effort = share * self.carried * self.cost * (1 if dynamics.compiled else 10)
         self._threads = thread_pool.threads_for(len(numbers), self._effort)
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
-        self._stashed: list[Floats] = []
+        self._stashed: list[list[Floats]] = []
         self._handlers: dict[str, Callable[[Order, Parcels], Report]] = {}
         self.add_handlers(self)
 
@@ -91,6 +92,11 @@ class Islands:
     def rows_carried(cls, signature: Signature, settings: Settings) -> int:
         """How many numbers a particle takes along. Its state comes first."""
         return signature.state_width * (1 + cls.depth(settings))
+
+    @classmethod
+    def cloud_rows(cls, signature: Signature, settings: Settings) -> int:
+        """Those numbers; then its parent's label, if the series is to be smoothed; and its log-weight."""
+        return cls.rows_carried(signature, settings) + bool(settings.history) + 1
 
     @classmethod
     def upgraded(cls, cloud: Floats, signature: Signature, version: int) -> Floats:
@@ -188,14 +194,13 @@ class Islands:
 
     @handles(STASH)
     def stash(self, order: Order, parcels: Parcels) -> Report:
-        """Keep a copy of the islands to come back to."""
-        self._stashed = [cloud.copy() for cloud in self.save()]
+        """Keep a copy of the islands to come back to. The last to be kept is the first to come back."""
+        self._stashed.append([cloud.copy() for cloud in self.save()])
         return Report(self.no_plans)
 
     @handles(UNSTASH)
     def unstash(self, order: Order, parcels: Parcels) -> Report:
-        self.load(self._stashed)
-        self._stashed = []
+        self.load(self._stashed.pop())
         return Report(self.no_plans)
 
     # What methods are built from.

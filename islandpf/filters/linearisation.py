@@ -1,6 +1,5 @@
 """A part of a model near a point: its value there without noise, and its slopes along the state and the draws."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from islandpf.filters.orders import NOTHING
 from islandpf.kernels import kalman_rows
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.functions import wrap
-from islandpf.models.program import ModelProgram
+from islandpf.models.program import shared
 from islandpf.models.signature import Part, angles, width_of
 from islandpf.models.structure import structure_of, unwrapped_sample
 
@@ -55,7 +54,7 @@ class Lineariser:
             if not dynamics.compiled:
                 raise Untraceable
             inputs = self._states + len(self._matrix) - 1
-            self._program = ModelProgram(dynamics, functools.partial(_tangent, part), inputs, 2 * width)
+            self._program = shared(dynamics, _tangent, inputs, 2 * width, part)
         except Untraceable:
             self._program = _Differences(functions, part)
         self.compiled = not isinstance(self._program, _Differences)

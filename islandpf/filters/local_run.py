@@ -1,12 +1,9 @@
 """The transport within one process: an order is a function call."""
 
-import contextlib
 import math
 import time
+from collections.abc import Callable
 
-import numpy as np
-
-from islandpf import machine
 from islandpf.arrays import Floats
 from islandpf.errors import Error, at_row
 from islandpf.filters.centre import RunTotals
@@ -20,7 +17,6 @@ from islandpf.models.dynamics import Dynamics
 
 _OVERHEAD = 1e-4
 """About the seconds that Python takes over an order to run ahead."""
-_ROWS_AT_ONCE = 1024
 
 
 class LocalRun:
@@ -33,12 +29,14 @@ class LocalRun:
         self.islands = make_islands(dynamics, settings, range(settings.islands), thread_pool)
         self._pace = Pace(bytes_held(dynamics.signature, settings), _OVERHEAD)
 
-    def carry(self, rounds: Rounds, totals: RunTotals) -> None:
+    def carry(self, rounds: Rounds, totals: RunTotals, after_each: Callable[[], None] | None = None) -> None:
         islands = self.islands
         try:
             order = next(rounds)
             while True:
                 order = rounds.send(totals.count(islands.obey(order, islands.pack(order) if order.routes else {})))
+                if after_each:
+                    after_each()
         except StopIteration:
             pass
 
@@ -64,13 +62,3 @@ class LocalRun:
             done, now = run.totals.steps - first, time.perf_counter()
             if run.runs_ahead:
                 self._pace.took(done - before, now - started)
-
-
-def log_likelihood(dynamics: Dynamics, settings: Settings, step_table: Floats, thread_pool: ThreadPool) -> float:
-    """Of a whole series, with nothing else kept."""
-    local = LocalRun(dynamics, settings, thread_pool)
-    rows, totals = np.empty((min(len(step_table), _ROWS_AT_ONCE), len(local.run.columns))), local.run.totals
-    with contextlib.closing(local.islands), machine.filtering():
-        while totals.steps < len(step_table):
-            local.advance(step_table[totals.steps :][: len(rows)], rows)
-    return totals.loglik

@@ -1,29 +1,22 @@
 """The one time loop."""
 
 import contextlib
-import copy
 from collections.abc import Callable
-from typing import Literal
 
 import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import ZeroLikelihood, exact
-from islandpf.filters import collectors
 from islandpf.filters.ahead import GO_BACK, RUN_AHEAD, Stretch, sound_rows
-from islandpf.filters.centre import CentreState, RunTotals
+from islandpf.filters.centre import Centre, CentreState, RunTotals
 from islandpf.filters.collectors import Collector
 from islandpf.filters.orders import NOTHING, Order, Rounds, View
 from islandpf.filters.pace import Pace
-from islandpf.filters.registry import METHODS
-from islandpf.filters.rounds import NO_STEP_DATA, STASH, UNSTASH
+from islandpf.filters.registry import METHODS, collectors_for
 from islandpf.filters.settings import Settings
 from islandpf.kernels import weights
 from islandpf.models.signature import Signature, components
-
-Kind = Literal["settle", "forecast", "smoothed", "particles", "checkpoint"]
-"""Of an errand."""
 
 _COLLAPSES_NAMED = 3
 _MOST_REPORTED = 1 << 19
@@ -40,7 +33,13 @@ class RunState(msgspec.Struct, frozen=True):
 class Run:
     """Turns each step's data into a row of output, by way of orders that a transport has obeyed."""
 
-    def __init__(self, signature: Signature, settings: Settings, state: RunState | None = None) -> None:
+    def __init__(
+        self,
+        signature: Signature,
+        settings: Settings,
+        state: RunState | None = None,
+        collectors: Callable[[Centre], list[Collector]] = collectors_for,
+    ) -> None:
         self.centre = METHODS[settings.method].centre(signature, settings)
         if state is not None:
             self.centre.totals, self.centre.state = state.totals, state.centre
@@ -52,7 +51,7 @@ class Run:
         self._figures = slice(self._estimate.stop, len(self.columns))
         self._before: list[tuple[Collector, slice]] = []
         self._after: list[tuple[Collector, slice]] = []
-        for collector in collectors.wanted(self.centre):
+        for collector in collectors(self.centre):
             start, self.columns = len(self.columns), self.columns + collector.columns
             (self._before if collector.before else self._after).append((collector, slice(start, len(self.columns))))
         self.collects = bool(self._before or self._after)
@@ -74,13 +73,13 @@ class Run:
         return () if None in parts else tuple(view for views in parts for view in views or ())
 
     @property
-    def _index(self) -> int:
+    def index(self) -> int:
         """Of the method's next step. It takes one at a start time too, with nothing observed and no output."""
         return self.totals.steps + (self._start_time is not None and self.totals.steps > 0)
 
     def step(self, step_data: Floats, row: Floats) -> Rounds:
         """Fill in a row of output."""
-        estimate, index = row[self._estimate], self._index
+        estimate, index = row[self._estimate], self.index
         if index == 0 and self._start_time is not None:
             yield from self.centre.step(0, self.centre.signature.at_start(self._start_time, step_data), estimate)
             index = 1
@@ -149,7 +148,7 @@ class Run:
         if (count := min(count, pace.rows(max(centre.horizon() - skip, 0.0)))) < 2:
             return None
         data, plans = Stretch(*centre.rule, step_table[:count]).packed(), NOTHING if skip else centre.state.plans
-        return Order(RUN_AHEAD.name, self._index + skip, data, plans, views=self._views), step_table[:count]
+        return Order(RUN_AHEAD.name, self.index + skip, data, plans, views=self._views), step_table[:count]
 
     def _take(self, reports: Floats, first: int, step_table: Floats, rows: Floats) -> int:
         """Conclude some rows, from the reports on row `first` of an order onwards. Return how many."""
@@ -167,38 +166,11 @@ class Run:
             logliks[0] += self.totals.loglik
             self.totals.loglik, self.totals.steps = np.cumsum(logliks, out=logliks).item(-1), self.totals.steps + last
         try:
-            self.centre.review(self._index, rows[last])
+            self.centre.review(self.index, rows[last])
         except ZeroLikelihood as error:
             raise self._with_observation(error, step_table[last]) from None
         self._count(rows[last])
         return last + 1
-
-    def errand(self, kind: Kind, step_table: Floats) -> tuple[Rounds, RunTotals, Floats]:
-        """Rounds to carry out between two steps, the totals that they count in, and the array that they fill.
-
-        `settle` finishes the last step's exchange, so that the traffic of every step has been counted.
-        `forecast` gives output for steps to come. `smoothed` gives the last rows' moments, given all the data.
-        """
-        if kind == "forecast":
-            rows = np.empty((len(step_table), len(self.columns)))
-            return self._forecast(step_table, rows), RunTotals(), rows
-        if kind == "smoothed":
-            rows = np.empty((min(self.centre.settings.lag, self.totals.steps), 2 * self.centre.signature.state_width))
-            return self._smooth_last(rows), RunTotals(), rows
-        return self.centre.settle(self._index), self.totals, NOTHING
-
-    def _forecast(self, step_table: Floats, rows: Floats) -> Rounds:
-        """Filter steps that have no observation, on a copy of everything, which is then thrown away."""
-        ahead = Run(self.centre.signature, self.centre.settings, copy.deepcopy(self.state()))
-        yield from self.centre.ask(STASH, self._index, NO_STEP_DATA)
-        for step_data, row in zip(step_table, rows, strict=True):
-            yield from ahead.step(step_data, row)
-            row[self._estimate][weights.LOG_LIKELIHOOD] = self.totals.loglik
-        yield from self.centre.ask(UNSTASH, self._index, NO_STEP_DATA)
-
-    def _smooth_last(self, rows: Floats) -> Rounds:
-        for back, row in enumerate(rows[::-1]):
-            yield from collectors.Collector(self.centre).past(self._index, back, row)
 
     def state(self) -> RunState:
         """Valid until the next step begins."""

@@ -10,6 +10,7 @@ from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
 from islandpf.filters.requirements import Requirement
 from islandpf.filters.settings import MAX_PARTICLES, Settings
+from islandpf.filters.smoother import Smoother
 from islandpf.models.signature import Signature
 
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
@@ -39,8 +40,14 @@ class Method:
     """Without these it may go wrong on some data, so their lack is warned of."""
     unbiased: bool = True
     """Whether its likelihood is, for every model that it takes."""
-    smooths: bool = False
+    continuous: bool = False
+    """Whether, for one seed, its likelihood is a smooth function of the model's parameters."""
+    lags: bool = False
     """Whether it takes a lag."""
+    smoother: type[Smoother] | None = None
+    """For a whole series."""
+    localised: bool = False
+    """Whether it needs to know where the model's components lie."""
     particles: int = 100_000
     """The default number, or 0 if it holds none."""
     most_particles: int = MAX_PARTICLES

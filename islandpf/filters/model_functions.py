@@ -16,8 +16,8 @@ from islandpf.compiler.fixed_noise import FixedNoise
 from islandpf.errors import ModelError
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import ModelProgram
-from islandpf.models.signature import Part, width_of
+from islandpf.models.program import shared
+from islandpf.models.signature import PARTS, Part, width_of
 from islandpf.models.structure import is_additive_at, structure_of, unwrapped_sample
 
 # Beside an input this large, the constant term of an affine function is lost to rounding, and the slope that
@@ -51,6 +51,10 @@ def _log_terms(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     return [dynamics.log_terms(part, before, dynamics.state(algebra))]
 
 
+def _log_transition(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return [np.sum(_log_terms(part, dynamics, algebra)[0])]
+
+
 def state_part(step: int) -> Part:
     """The part that gives a step its state."""
     return "transition" if step else "initial"
@@ -59,17 +63,14 @@ def state_part(step: int) -> Part:
 class ModelFunctions:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self._width = dynamics, dynamics.signature.state_width
-        self._programs: dict[tuple[_PartRecipe, Part], ModelProgram] = {}
+        self._widths = {part: width_of(dynamics.signature.variables(part)) for part in PARTS}
         self._time_invariant: dict[tuple[str, Part], Floats] = {}
 
     def _run(
         self, recipe: _PartRecipe, part: Part, inputs: Floats, step_data: Floats, key: int = 0, checked: bool = True
     ) -> Floats:
-        program = self._programs.get((recipe, part))
-        if program is None:
-            outputs = 1 if recipe is _log_likelihood else width_of(self.dynamics.signature.variables(part))
-            program = ModelProgram(self.dynamics, functools.partial(recipe, part), len(inputs), outputs)
-            self._programs[recipe, part] = program
+        outputs = 1 if recipe in (_log_likelihood, _log_transition) else self._widths[part]
+        program = shared(self.dynamics, recipe, len(inputs), outputs, part)
         values = program(np.ascontiguousarray(inputs), inputs.shape[1], step_data, key)
         if checked and not (values < np.inf if recipe in (_log_likelihood, _log_terms) else np.isfinite(values)).all():
             raise diagnose(program, inputs, step_data, key)
@@ -97,15 +98,34 @@ class ModelFunctions:
         """The log-density's terms. For a transition, `states` holds the new state above the old one."""
         return self._run(_log_terms, part, states, step_data, checked=checked)
 
+    def log_transition(self, pairs: Floats, step_data: Floats) -> Floats:
+        """Their sum for a transition, which need not be a number."""
+        log_densities: Floats = self._run(_log_transition, "transition", pairs, step_data, checked=False)[0]
+        return log_densities
+
+    def noise_sds(self, states: Floats, step_data: Floats) -> Floats:
+        """Of an additive observation whose components are independent, with no matrix made."""
+
+        def find() -> Floats:
+            self._check_additive("observation", states, step_data)
+            kicks = np.tile([0.0, _HUGE], (structure_of(self.dynamics, "observation").normals, 1))
+            values = self.with_noise("observation", np.repeat(states[:, :1], 2, axis=1), kicks, step_data)
+            return np.asarray(abs(values[:, 1] - values[:, 0]) / _HUGE)
+
+        return self._remembered("sds", "observation", find)
+
+    def _check_additive(self, part: Part, states: Floats, step_data: Floats) -> None:
+        """Every island compares its states with the same one, so they cannot each have noise of their own."""
+        if not (
+            self.dynamics.compiled or is_additive_at(self.dynamics, part, np.hstack([self._anchor, states]), step_data)
+        ):
+            raise ModelError(f"the size of the {part}'s noise depends on the state; use --method systematic")
+
     def noise_factor(self, part: Part, states: Floats, step_data: Floats) -> Floats:
         """G such that an additive part's noise is G times standard normals, at these states and at any other."""
 
         def find() -> Floats:
-            # Every island compares its states with the same one, so they cannot each have noise of their own.
-            if not self.dynamics.compiled and not is_additive_at(
-                self.dynamics, part, np.hstack([self._anchor, states]), step_data
-            ):
-                raise ModelError(f"the size of the {part}'s noise depends on the state; use --method systematic")
+            self._check_additive(part, states, step_data)
             normals = structure_of(self.dynamics, part).normals
             kicks = _HUGE * np.eye(normals, normals + 1, 1)
             values = self.with_noise(part, np.repeat(states[:, :1], normals + 1, axis=1), kicks, step_data)

@@ -52,6 +52,8 @@ class Order(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """Whether the islands interact in this round, and so count interactions."""
     views: tuple[View, ...] = ()
     """In an order to run ahead, the rounds that make up each row."""
+    listing: bool = False
+    """Whether an island reports any number of rows, and not one."""
 
 
 class Report(msgspec.Struct, frozen=True, array_like=True, gc=False):

@@ -8,7 +8,7 @@ import numpy as np
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import read
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import ModelProgram
+from islandpf.models.program import ModelProgram, shared
 
 
 def nan_if_not_finite(state: Any, log_weight: Any) -> Any:
@@ -21,13 +21,13 @@ def _weighed(dynamics: Dynamics, state: Any) -> Any:
     return nan_if_not_finite(state, dynamics.log_density("observation", state, dynamics.observed(state.algebra)))
 
 
-def start(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:
+def start(depth: int, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     """Draw from the initial law, and weigh. The first state also stands in for the `depth` before it."""
     state = dynamics.sample("initial", algebra, dynamics.rank(algebra))
     return [state, *([np.tile(state, depth)] if depth else []), _weighed(dynamics, state)]
 
 
-def advance(dynamics: Dynamics, algebra: Algebra, depth: int = 0) -> list[Any]:
+def advance(depth: int, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     """Draw from the transition, and weigh. The `depth` states before the new one are kept, the newest first."""
     state = dynamics.sample("transition", algebra, dynamics.state(algebra))
     return [state, *([read(algebra, "state", 0, (depth * len(state),))] if depth else []), _weighed(dynamics, state)]
@@ -37,6 +37,6 @@ def bootstrap(dynamics: Dynamics, depth: int) -> tuple[ModelProgram, ...]:
     """The programs for the first row and for the others."""
     rows = dynamics.signature.state_width * (1 + depth)
     return (
-        ModelProgram(dynamics, functools.partial(start, depth=depth), int(dynamics.signature.ranked), rows + 1),
-        ModelProgram(dynamics, functools.partial(advance, depth=depth), rows, rows + 1),
+        shared(dynamics, start, dynamics.start_rows, rows + 1, depth),
+        shared(dynamics, advance, rows, rows + 1, depth),
     )

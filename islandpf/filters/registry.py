@@ -11,6 +11,9 @@ import numpy as np
 from islandpf.errors import InputError, ModelError, unknown
 from islandpf.filters import collectors
 from islandpf.filters.ahead import IslandsAhead
+from islandpf.filters.backward_simulation import IslandHistory
+from islandpf.filters.centre import Centre
+from islandpf.filters.covariance import MAX_STATES, Covariance, IslandCovariance
 from islandpf.filters.islands import Islands
 from islandpf.filters.library import (
     auxiliary,
@@ -20,6 +23,7 @@ from islandpf.filters.library import (
     enkpf,
     guided,
     kalman,
+    letkf,
     marginal,
     resampling,
     space_time,
@@ -36,7 +40,7 @@ from islandpf.filters.settings import (
 from islandpf.filters.thread_pool import ThreadPool
 from islandpf.keywords import declared, whole
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature
+from islandpf.models.signature import MAX_COMPONENTS, PARTS, Signature, angles
 from islandpf.models.structure import structure_of
 
 METHODS: dict[str, Method] = {
@@ -54,6 +58,7 @@ METHODS: dict[str, Method] = {
     "ekf": kalman.EXTENDED,
     "enkf": enkf.PERTURBED,
     "enkf-sqrt": enkf.SQUARE_ROOT,
+    "letkf": letkf.LETKF,
     "enkpf": enkpf.ENKPF,
     "wenkf": guided.WEIGHTED_ENKF,
     "optimal": guided.OPTIMAL,
@@ -83,9 +88,12 @@ def configure(**asked: Any) -> Settings:
     if draft.method not in METHODS:
         raise unknown("method", draft.method, METHODS)
     method = METHODS[draft.method]
-    if draft.lag and not method.smooths:
-        able = ", ".join(name for name, other in METHODS.items() if other.smooths)
+    if draft.lag and not method.lags:
+        able = ", ".join(name for name, other in METHODS.items() if other.lags)
         raise InputError(f"method {draft.method} takes no lag; these do: {able}")
+    if draft.history and not method.smoother:
+        able = ", ".join(name for name, other in METHODS.items() if other.smoother)
+        raise InputError(f"method {draft.method} cannot smooth a whole series; these can: {able}")
     if draft.exchange is not None and draft.exchange not in method.exchanges:
         raise unknown(f"exchange rule for method {draft.method}", draft.exchange, method.exchanges)
     particles, islands = _population(method, draft.particles, draft.islands, draft.mc_error)
@@ -133,9 +141,29 @@ def _options(method: str, asked: Mapping[str, Any]) -> dict[str, Option]:
     return msgspec.structs.asdict(msgspec.convert(plain, kind, strict=False))
 
 
+def cloud_rows(signature: Signature, settings: Settings) -> int:
+    return METHODS[settings.method].islands.cloud_rows(signature, settings)
+
+
 def bytes_held(signature: Signature, settings: Settings) -> int:
-    """The size of all the islands at the start."""
-    return 8 * settings.particles * (METHODS[settings.method].islands.rows_carried(signature, settings) + 2)
+    """The size of all the islands at the start, and of the copies that a smoother will keep."""
+    copies = 1 + (2 if METHODS[settings.method].particles else 3) * settings.stretch * bool(settings.history)
+    return 8 * settings.particles * (cloud_rows(signature, settings) * copies + 1)
+
+
+def collectors_for(centre: Centre) -> list[collectors.Collector]:
+    """Those that the model and the settings call for, in the order of their columns."""
+    signature, settings = centre.signature, centre.settings
+    reasons = {
+        collectors.Angles: angles(signature.states),
+        collectors.Expectations: signature.expectations,
+        collectors.Quantiles: settings.quantiles,
+        collectors.Prediction: settings.predict,
+        collectors.Smoothed: settings.lag,
+        collectors.StandardErrors: settings.mc_error,
+        Covariance: settings.covariance,
+    }
+    return [collector(centre) for collector, reason in reasons.items() if reason]
 
 
 def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, thread_pool: ThreadPool) -> Islands:
@@ -144,27 +172,36 @@ def make_islands(dynamics: Dynamics, settings: Settings, numbers: range, thread_
     islands = METHODS[settings.method].islands(dynamics, settings, numbers, thread_pool)
     islands.add_handlers(collectors.IslandCollectors(islands))
     islands.add_handlers(IslandQuantiles(islands))
+    islands.add_handlers(IslandCovariance(islands))
     islands.add_handlers(IslandsAhead(islands))
+    if settings.history:
+        islands.add_handlers(IslandHistory(islands))
     return islands
 
 
-def _lack(dynamics: Dynamics, method: str, options: Mapping[str, Option]) -> str | None:
+def lack_of(dynamics: Dynamics, method: str, options: Mapping[str, Option]) -> str | None:
     return next(filter(None, (requirement(dynamics, options) for requirement in METHODS[method].requirements)), None)
 
 
 def applicable(dynamics: Dynamics) -> dict[str, str | None]:
     """For each method, what it needs and the model lacks."""
-    return {name: _lack(dynamics, name, _options(name, {})) for name in METHODS}
+    return {name: lack_of(dynamics, name, _options(name, {})) for name in METHODS}
 
 
 def check_applies(dynamics: Dynamics, settings: Settings) -> None:
-    if lack := _lack(dynamics, settings.method, settings.options):
+    if lack := lack_of(dynamics, settings.method, settings.options):
         others = ", ".join(
             name for name, lacking in applicable(dynamics).items() if not lacking and name != settings.method
         )
         raise ModelError(f"method {settings.method} needs {lack}; these methods would work: {others}")
     if settings.lag * dynamics.signature.state_width > MAX_COMPONENTS:
         raise InputError(f"a particle's history holds at most {MAX_COMPONENTS:,} numbers; use a shorter lag")
+    if settings.lag and METHODS[settings.method].particles == 0 and cloud_rows(dynamics.signature, settings) > 1 << 22:
+        raise InputError(
+            f"the gains of {settings.lag} rows would fill over 2^22 numbers; use a shorter lag, or --smooth"
+        )
+    if settings.covariance and dynamics.signature.state_width > MAX_STATES:
+        raise InputError(f"--covariance takes up to {MAX_STATES} states; make those that you want expectations instead")
     if settings.options.get("jitter") and not all(structure_of(dynamics, part).continuous for part in PARTS[:2]):
         raise ModelError("jitter would take a state that is a count or a category off its values; leave it out")
 

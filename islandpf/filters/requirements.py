@@ -63,3 +63,9 @@ def declared_angles(dynamics: Dynamics, options: Mapping[str, Option]) -> str | 
 def modest_size(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
     widest = max(dynamics.signature.state_width, dynamics.signature.observed_width)
     return f"a model of at most {MAX_COVARIANCE:,} components" if widest > MAX_COVARIANCE else None
+
+
+def whitenable(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
+    large = dynamics.signature.observed_width > MAX_COVARIANCE
+    joint = large and not structure_of(dynamics, "observation").independent
+    return f"independent errors, as a Normal has, for over {MAX_COVARIANCE:,} observations" if joint else None

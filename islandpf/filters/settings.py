@@ -5,6 +5,7 @@ reaches both halves of every method. A check that needs the method, or another s
 """
 
 import functools
+import hashlib
 import math
 import numbers
 import secrets
@@ -21,6 +22,7 @@ MAX_ISLANDS = 4096
 MAX_QUANTILES = 99
 MAX_LAG = 1000
 MAX_FORECAST = 10_000
+MAX_HISTORY = 10**7
 MAX_ISLAND_SIZE = 10**9
 """Offspring are counted in 32 bits, and branching may multiply an island's size."""
 
@@ -30,6 +32,11 @@ Option = bool | int | float | str
 def seed_or_fresh(name: str, seed: int | None) -> int:
     """A fresh one is short enough to type."""
     return secrets.randbits(32) if seed is None else whole(name, seed, 0, 2**63 - 1)
+
+
+def seed_of_series(seed: int, name: str) -> int:
+    """For one of several, whichever the others are."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode(errors="replace")).digest()[:8]) >> 11
 
 
 def finite_or_none(name: str, value: Any) -> float | None:
@@ -98,6 +105,20 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     start_time: Annotated[
         float | None, Setting("The initial state holds then, before the first row.", "T", check=finite_or_none)
     ] = None
+    covariance: Annotated[bool, Setting("Add that of each pair of states.", check=_truth, output=True)] = False
+    history: Annotated[
+        int,
+        Setting(
+            "The rows of a series that is to be smoothed.",
+            check=functools.partial(whole, low=0, high=MAX_HISTORY),
+            internal=True,
+        ),
+    ] = 0
+
+    @property
+    def stretch(self) -> int:
+        """A smoother replays so many rows at a time, which needs the least memory."""
+        return math.isqrt(self.history) + 1
 
     def island_size(self, island: int) -> int:
         """How many particles an island starts with."""

@@ -1,21 +1,25 @@
 """A parameter's prior, and the map that takes its range onto the whole line, where the chain walks."""
 
+import contextlib
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.compiler.eager import Eager
-from islandpf.compiler.values import lift
+from islandpf.compiler.values import Shape, lift
 from islandpf.errors import InputError, exact, unknown
 from islandpf.models import distributions as laws
 from islandpf.models.bounded_distributions import Beta, Exponential, TruncatedNormal
 from islandpf.models.law import Distribution
 from islandpf.models.model import Model
+from islandpf.models.varying import MAX_UNKNOWNS, Slot, within
+
+_Each = TypeVar("_Each")
 
 _DRAWS = 4096
 _FAMILIES: tuple[type[Distribution], ...] = (
@@ -30,10 +34,22 @@ _SUPPORTS: dict[type, tuple[float, float]] = {
 
 @dataclass(frozen=True)
 class Parameter:
-    name: str
+    slot: Slot
     prior: Distribution
     low: float
     high: float
+
+    @property
+    def name(self) -> str:
+        return self.slot.name
+
+    def of(self, model: Model) -> float:
+        """Its value there."""
+        return float(np.asarray(model.parameters[self.slot.parameter], float)[self.slot.index])
+
+    def within(self, free: float) -> float:
+        clipped = free if math.isinf(self.low) and math.isinf(self.high) else min(max(free, -700.0), 700.0)
+        return float(within(clipped, self.low, self.high))
 
     def free(self, value: float) -> float:
         if math.isinf(self.low) and math.isinf(self.high):
@@ -43,17 +59,13 @@ class Parameter:
 
     def value(self, free: float) -> tuple[float, float]:
         """The parameter at a point of the line, and the logarithm of the prior's density there."""
-        clipped = min(max(free, -700.0), 700.0)
         match math.isinf(self.low), math.isinf(self.high):
             case True, True:
                 value, log_slope = free, 0.0
-            case False, True:
-                value, log_slope = self.low + math.exp(clipped), free
-            case True, False:
-                value, log_slope = self.high - math.exp(-clipped), -free
-            case _:
-                value = self.low + (self.high - self.low) / (1 + math.exp(-clipped))
-                log_slope = -abs(free) - 2 * math.log1p(math.exp(-abs(free)))
+            case False, False:
+                value, log_slope = self.within(free), -abs(free) - 2 * math.log1p(math.exp(-abs(free)))
+            case unbounded_below, _:
+                value, log_slope = self.within(free), -free if unbounded_below else free
         inside = self.low < value < self.high
         return value, self.log_prior(value) + log_slope if inside else -math.inf
 
@@ -86,40 +98,85 @@ def parse_prior(text: str) -> Distribution:
         raise InputError(f"write the prior as {form}, with numbers, not as {text!r}") from None
 
 
-def parameters(
-    model: Model, priors: Mapping[str, Any], bounds: Mapping[str, Sequence[float | None]]
-) -> list[Parameter]:
+def parameters(model: Model, priors: Mapping[str, Any], bounds: Mapping[str, Any]) -> list[Parameter]:
     """Bounds cut a prior short; bounds alone mean a flat one."""
     if not priors and not bounds:
         raise InputError("there is nothing to fit; give each unknown parameter a --prior or --bounds")
-    chosen = []
-    for name in {**priors, **bounds}:
-        if name not in model.parameters:
-            error = unknown(f"parameter of {type(model).__name__}", name, model.parameters)
-            raise InputError(f"{error} (a parameter is declared as a class attribute)")
-        if not isinstance(model.parameters[name], int | float):
-            raise InputError(f"parameter {name} is not a single number, so it cannot be fitted")
-        low, high = _bounds(name, bounds.get(name, (None, None)))
-        prior = priors.get(name, laws.Uniform(low, high))
-        prior = parse_prior(prior) if isinstance(prior, str) else prior
-        if type(prior) not in _FAMILIES or not all(np.isscalar(value) for value in prior.arguments.values()):
-            raise InputError(
-                f"the prior of {name} must be one of {', '.join(f.__name__ for f in _FAMILIES)}, on one number"
-            )
+    chosen, laws_of = [], dict(_by_slot(model, priors, _priors))
+    ranges = dict(_by_slot(model, bounds, _bounds))
+    for slot in {**laws_of, **ranges}:
+        low, high = ranges.get(slot, (-math.inf, math.inf))
+        prior = laws_of.get(slot, laws.Uniform(low, high))
         least, most = _SUPPORTS.get(type(prior), (-math.inf, math.inf))
         low, high = max(low, prior.arguments.get("low", least)), min(high, prior.arguments.get("high", most))
-        chosen.append(Parameter(name, prior, low, high))
+        chosen.append(Parameter(slot, prior, low, high))
         if not (low < high and math.isfinite(chosen[-1].value(0.0)[1])):
             raise InputError(
-                f"{prior} between {exact(low)} and {exact(high)} is no prior for {name}; "
+                f"{prior} between {exact(low)} and {exact(high)} is no prior for {slot.name}; "
                 "give a proper one, or two finite bounds"
             )
     return chosen
 
 
-def _bounds(name: str, pair: Any) -> tuple[float, float]:
+def bounded(model: Model, bounds: Mapping[str, Any]) -> list[Parameter]:
+    """For a search, which needs no prior, and so takes infinite bounds too."""
+    chosen = [Parameter(s, laws.Uniform(*ends), *ends) for s, ends in dict(_by_slot(model, bounds, _bounds)).items()]
+    if not chosen:
+        raise InputError("there is nothing to maximise over; give each unknown parameter --bounds")
+    for parameter in chosen:
+        if not parameter.low < parameter.high:
+            raise InputError(f"the first bound of {parameter.name} must be below the second")
+    return chosen
+
+
+def _by_slot(
+    model: Model, given: Mapping[str, Any], spread: Callable[[str, Any, Shape], list[_Each]]
+) -> Iterator[tuple[Slot, _Each]]:
+    """What is given for a vector holds for each component, unless one of those is named by itself too."""
+    for name in sorted(given, key=lambda name: name not in model.parameters):
+        slots, shape = _slots(model, name)
+        yield from zip(slots, spread(name, given[name], shape), strict=True)
+
+
+def _slots(model: Model, name: str) -> tuple[list[Slot], Shape]:
+    stems = [stem for stem in model.parameters if re.fullmatch(rf"{re.escape(stem)}(_\d+)*", str(name))]
+    if not stems:
+        error = unknown(f"parameter of {type(model).__name__}", name, model.parameters)
+        raise InputError(f"{error} (a parameter is declared as a class attribute)")
+    stem = max(stems, key=len)
     try:
-        low, high = pair
-        return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        numbers = np.asarray(model.parameters[stem])
+    except ValueError:
+        numbers = np.asarray(None)
+    if numbers.dtype.kind not in "biuf" or not numbers.size:
+        raise InputError(f"parameter {stem} is not a single number or an array of them, so it cannot be fitted")
+    if name != stem:
+        index = tuple(map(int, name[len(stem) + 1 :].split("_")))
+        if len(index) != numbers.ndim or not all(np.less(index, numbers.shape)):
+            raise InputError(f"parameter {stem} has the shape {numbers.shape}, so there is no {name}; count from 0")
+        return [Slot(stem, index)], ()
+    if numbers.size > MAX_UNKNOWNS:
+        raise InputError(f"up to {MAX_UNKNOWNS} numbers can be fitted, and {name} has {numbers.size:,}; name fewer")
+    return [Slot(stem, index) for index in np.ndindex(numbers.shape)], numbers.shape
+
+
+def _priors(name: str, prior: Any, shape: Shape) -> list[Distribution]:
+    prior = parse_prior(prior) if isinstance(prior, str) else prior
+    with contextlib.suppress(TypeError, ValueError):
+        if type(prior) in _FAMILIES:
+            arguments = (
+                np.broadcast_to(np.asarray(one, float), shape).ravel().tolist() for one in prior.arguments.values()
+            )
+            return [type(prior)(*own) for own in zip(*arguments, strict=True)]
+    on = "one number for each component" if shape else "one number"
+    raise InputError(f"the prior of {name} must be one of {', '.join(f.__name__ for f in _FAMILIES)}, on {on}")
+
+
+def _bounds(name: str, pair: Any, shape: Shape) -> list[tuple[float, float]]:
+    try:
+        ends = zip(pair, (-math.inf, math.inf), strict=True)
+        low, high = (np.broadcast_to(np.asarray(far if end is None else end, float), shape) for end, far in ends)
     except (TypeError, ValueError):
-        raise InputError(f"the bounds of {name} must be two numbers, such as {name}=0,1") from None
+        arrays = f", or two arrays of the shape {shape}" * bool(shape)
+        raise InputError(f"the bounds of {name} must be two numbers, such as {name}=0,1{arrays}") from None
+    return list(zip(low.ravel().tolist(), high.ravel().tolist(), strict=True))

@@ -50,16 +50,34 @@ def _times(row: Floats, first: int, matrix: Floats, out: Floats) -> None:
 
 
 @helper
+def _is_null(root: Floats, k: int) -> bool:
+    largest = 0.0
+    for above in range(k + 1):
+        largest = max(largest, abs(root[above, k]))
+    return bool(root[k, k] <= _SINGULAR * largest)
+
+
+@helper
 def _is_singular(root: Floats, size: int) -> bool:
+    singular = False
     for k in range(size):
-        for above in range(k + 1):
-            if root[k, k] <= _SINGULAR * abs(root[above, k]):
-                return True
-    return False
+        singular |= _is_null(root, k)
+    return singular
 
 
-@kernel
-def predict(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Floats) -> None:
+@helper
+def drop_null_pivots(root: Floats, size: int, spare: Floats) -> None:
+    """Empty each of the first rows whose pivot is all rounding. What else it held goes to the rows below."""
+    for k in range(size):
+        if _is_null(root, k):
+            copy(root[k], spare)
+            clear(root[k])
+            spare[k] = 0.0
+            _absorb(root, spare)
+
+
+@helper
+def propagate(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Floats) -> None:
     """Fill `out` with the root of F cov F' + G G'. `slopes` is F' and `noise` is G'."""
     for row in range(len(out)):
         clear(out[row])
@@ -69,6 +87,12 @@ def predict(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Flo
     for source in range(len(root)):
         _times(root[source], source, slopes, spare)
         _absorb(out, spare)
+
+
+@kernel
+def predict(root: Floats, slopes: Floats, noise: Floats, out: Floats, spare: Floats) -> None:
+    """`propagate`, for Python."""
+    propagate(root, slopes, noise, out, spare)
 
 
 @helper

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from islandpf.arrays import Floats, Ints
-from islandpf.kernels import blocks, kalman
+from islandpf.kernels import blocks, kalman, kalman_smoother
 from islandpf.kernels.bits import call_address, matrix_at
 from islandpf.kernels.blocks import copy
 from islandpf.kernels.jit import helper, kernel
@@ -131,12 +131,19 @@ def _update_root(root: Floats, joint: Floats) -> bool:
 
 @kernel
 def filter_rows(
-    cloud: Floats, step_table: Floats, moving: PlainPart, observing: PlainPart, reports: Floats, room: Floats
+    cloud: Floats,
+    step_table: Floats,
+    moving: PlainPart,
+    observing: PlainPart,
+    reports: Floats,
+    room: Floats,
+    links: Floats,
+    room_for_links: Floats,
 ) -> int:
     """Return how many rows it got through. The cloud's first column is the mean and then the root, before and after.
 
     Where the root has converged and both matrices hold, a row that observes the same components as the last needs
-    only its mean. That saves time and changes no bit.
+    only its mean. That saves time and changes no bit. Unless `links` is empty, it gets each row's to the one before.
     """
     transition, observation = Part(*moving), Part(*observing)
     states, observed = transition.matrix.shape[1], observation.matrix.shape[1]
@@ -165,9 +172,11 @@ def filter_rows(
         if outcome == _FAULTY:
             break
         _wrap(transition, moved)
+        if len(links):
+            kalman_smoother.fill_link(mean, root, moved, transition.matrix[1:], links[done], room_for_links)
         if outcome == _NEW or not steady:
             steady = False
-            kalman.predict(
+            kalman.propagate(
                 root, transition.matrix[1 : 1 + states], transition.matrix[1 + states :], ahead, spare[:states]
             )
             kalman.fill_sds(ahead, moved_sds)

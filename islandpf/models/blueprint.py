@@ -18,6 +18,8 @@ from islandpf.models.dynamics import Dynamics
 from islandpf.models.families import FAMILIES
 from islandpf.models.law import Distribution
 from islandpf.models.mixture import Mixture
+from islandpf.models.model import Model
+from islandpf.models.positions import Axes, axes_of
 from islandpf.models.signature import PARTS, Part, Signature
 
 MAX_NESTING = 4
@@ -79,6 +81,7 @@ class Blueprint(msgspec.Struct, frozen=True, tag="graph", omit_defaults=True, fo
     expectations: Section = msgspec.field(default_factory=lambda: Section((), ()))
     emission: Section | None = None
     """If it differs from the observation."""
+    axes: Axes = ()
 
     def section(self, part: Part) -> Section:
         found: Section = getattr(self, part) or self.observation
@@ -105,6 +108,8 @@ class Blueprint(msgspec.Struct, frozen=True, tag="graph", omit_defaults=True, fo
         signature, sizes = self.signature, self.table_sizes
         if sum(sizes.values()) > MAX_ENTRIES:
             raise ModelError(f"a model's tables hold up to {MAX_ENTRIES:,} numbers in all; thin or crop them")
+        if not all(axis.fits(signature) for axis in self.axes):
+            raise ModelError("the model's positions are malformed; trace the model again")
         for part, section in self.sections.items():
             states = int(signature.ranked) if part == "initial" else signature.state_width
             step_width = signature.step_width if part == "observation" else signature.observation_start
@@ -155,6 +160,14 @@ class TracedDynamics(Dynamics):
         if any(digest not in tables or tables[digest].shape != (size,) for digest, size in sizes.items()):
             raise ModelError("a table of the model is missing, or has another size; trace the model again")
         self.tables = {digest: tables[digest] for digest in sizes}
+
+    @property
+    def axes(self) -> Axes:
+        return self.blueprint.axes
+
+    def located(self, model: Model) -> Dynamics:
+        axes = axes_of(model, self.signature)
+        return TracedDynamics(msgspec.structs.replace(self.blueprint, axes=axes), self.tables) if axes else self
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         section, state = self.blueprint.section(part), self._given(part, algebra, state)

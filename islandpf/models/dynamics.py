@@ -4,7 +4,7 @@ import functools
 import inspect
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -20,6 +20,7 @@ from islandpf.models.ensemble import Ensemble
 from islandpf.models.faults import Refused, alternative, cause, location, refuse_reduced_list
 from islandpf.models.law import CALLING, Distribution, as_distribution, for_user
 from islandpf.models.model import Model, Named, Step
+from islandpf.models.positions import Axes, axes_of
 from islandpf.models.signature import Part, Signature, Variable, laid_out
 
 
@@ -33,10 +34,28 @@ class Dynamics(ABC):
     tables: Tables = MappingProxyType({})
     """Those that its graphs name."""
 
+    @property
+    def axes(self) -> Axes:
+        """Of its components' positions, if those are known."""
+        return ()
+
+    def located(self, model: Model) -> "Dynamics":
+        """The same with the model's positions, which travel only where a method needs them."""
+        return self
+
     @functools.cached_property
     def structures(self) -> dict[Part, Any]:
         """Where `structure` keeps what it has found out."""
         return {}
+
+    @functools.cached_property
+    def programs(self) -> dict[Hashable, Any]:
+        """Where `program.shared` keeps those that all the filters of this model can use."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Programs hold addresses."""
+        return {name: value for name, value in vars(self).items() if name != "programs"}
 
     def block_size(self, least: int) -> int:
         """On the NumPy path, an array as long as the block is taken to be the particles', so no vector may be."""
@@ -56,9 +75,14 @@ class Dynamics(ABC):
         """The state in a program's input rows from `start` on."""
         return read(algebra, "state", start, (self.signature.state_width,))
 
+    @property
+    def start_rows(self) -> int:
+        """How many of a cloud's rows `initial` reads: that of the ranks, if it wants those."""
+        return int(self.signature.ranked)
+
     def rank(self, algebra: Algebra) -> Any:
-        """What `initial` is given in a filter's own islands: the first input row, if it wants that."""
-        return read(algebra, "state", 0, (1,)) if self.signature.ranked else None
+        """What `initial` is given in a filter's own islands."""
+        return read(algebra, "state", 0, (self.start_rows,)) if self.start_rows else None
 
     def _given(self, part: Part, algebra: Algebra, state: Value | None) -> Any:
         """A particle that stands alone draws its rank."""
@@ -108,6 +132,10 @@ class PythonDynamics(Dynamics):
         values = model.parameters.values()
         arrays = (value if isinstance(value, np.ndarray) else np.asarray(value, dtype=object) for value in values)
         self.lengths = frozenset(length for array in arrays for length in array.shape)
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        return axes_of(self.model, self.signature)
 
     def stated_laws(self, part: Part, algebra: Algebra, state: Value | None) -> list[Distribution]:
         state = self._given(part, algebra, state)
@@ -176,10 +204,14 @@ def _takes_step(initial: Callable[..., Any]) -> bool:
     return any(p.name == "step" or (p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD) for p in parameters)
 
 
+def initial_laws(model: Model, step: Any) -> Any:
+    method: Any = model.initial
+    return method(*[step] * _takes_step(getattr(method, "__func__", method)))
+
+
 def call(model: Model, part: Part, x: Named, step: Any, observed: Callable[[str, Shape], Any]) -> dict[str, Any]:
     """What a method returns, with each `Custom` weighed at its observation, or sampled."""
-    method = method_of(model, part)
-    laws = method(*[step] * _takes_step(getattr(method, "__func__", method))) if part == "initial" else method(x, step)
+    laws = initial_laws(model, step) if part == "initial" else method_of(model, part)(x, step)
     laws = {name: laws[name] for name in laws} if isinstance(laws, Named) else laws
     named = isinstance(laws, Mapping) and all(isinstance(name, str) and 0 < len(name) <= 200 for name in laws)
     if not named or (not laws and part != "expectations"):

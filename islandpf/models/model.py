@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.compiler.values import Value
 from islandpf.errors import InputError, unknown
 from islandpf.models.step import Named as Named
 from islandpf.models.step import Step as Step
@@ -86,7 +87,7 @@ def _numbers(thing: Any) -> Floats:
 
 def _like(default: Any, value: Any, name: str) -> Any:
     """The value, once it is seen to be numbers where the default is."""
-    if isinstance(default, bool) or np.isnan(_numbers(default)).any():
+    if isinstance(value, Value) or isinstance(default, bool) or np.isnan(_numbers(default)).any():
         return value
     numbers = _numbers(value)
     if np.isnan(numbers).any():

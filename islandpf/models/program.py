@@ -1,7 +1,7 @@
 """A computation on one particle, in terms of a model's laws, as a program that runs it on many."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from islandpf.compiler.algebra import Algebra
@@ -20,3 +20,14 @@ class ModelProgram(Program):
         body = functools.partial(recipe, dynamics)
         super().__init__(body, inputs, outputs, signature.step_width + extra, dynamics.compiled, dynamics.block_size)
         self.dynamics, self.recipe = dynamics, recipe
+
+
+def shared(
+    dynamics: Dynamics, recipe: Callable[..., Sequence[Any]], inputs: int, outputs: int, *first: Hashable
+) -> ModelProgram:
+    """A program that is generated once for a model. The recipe takes the `first` arguments before its usual two."""
+    key = recipe, inputs, outputs, first
+    if key not in dynamics.programs:
+        dynamics.programs[key] = ModelProgram(dynamics, functools.partial(recipe, *first), inputs, outputs)
+    program: ModelProgram = dynamics.programs[key]
+    return program

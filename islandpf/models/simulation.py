@@ -11,7 +11,7 @@ from islandpf.errors import ModelError, at_row
 from islandpf.kernels import random
 from islandpf.models.diagnosis import diagnose
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.program import ModelProgram
+from islandpf.models.program import ModelProgram, shared
 from islandpf.models.step import INDEX
 
 
@@ -48,12 +48,12 @@ def simulate(
             raise ModelError(at_row(max(index, 0) + 1, diagnose(program, rows[: program.inputs], step_data, key)))
         return new
 
-    proceed = ModelProgram(dynamics, _proceed, width, len(rows))
+    proceed = shared(dynamics, _proceed, width, len(rows))
     for index, step_data in enumerate(steps):
         if index:
             step_data[previous] = rows[width:][signature.lagged, 0]
         elif start_time is not None:
-            rows[:width] = drawn(ModelProgram(dynamics, _start, 0, width), signature.at_start(start_time, step_data))
+            rows[:width] = drawn(shared(dynamics, _start, 0, width), signature.at_start(start_time, step_data))
         first = index == 0 and start_time is None
-        rows = drawn(ModelProgram(dynamics, _begin, 0, len(rows)) if first else proceed, step_data)
+        rows = drawn(shared(dynamics, _begin, 0, len(rows)) if first else proceed, step_data)
         yield rows

@@ -185,6 +185,10 @@ class Step:
     def _repeat(self, count: Count, start: Any, turn: Turn) -> Any:
         return self._algebra.repeat(count, start, turn)
 
+    def _own(self, name: str) -> Any:
+        """A control input that may differ between particles."""
+        return for_user(self._value(INPUTS + self._layout.input_position(name)))
+
     def _observed(self, name: str, dims: Shape) -> Any:
         return self._read(self._layout.observed_position(name), dims)
 

@@ -1,6 +1,8 @@
 """Panels above one another, on a shared axis."""
 
-from collections.abc import Sequence
+import contextlib
+import io
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +15,11 @@ from islandpf.output_files import check_writable, replacing
 try:
     import matplotlib
     from matplotlib import ticker
-    from matplotlib.figure import Figure as Figure
+    from matplotlib.figure import Figure as PlainFigure
 except ImportError:
     raise InputError("plots need matplotlib; install islandpf with the extra [plot]") from None
 
-_COLOURS = ("#0b66a3", "#d1640a", "#1b8a5a", "#a23b8f", "#6b6b6b", "#b3a100", "#4fb3d9", "#b22b2b")
+COLOURS = ("#0b66a3", "#d1640a", "#1b8a5a", "#a23b8f", "#6b6b6b", "#b3a100", "#4fb3d9", "#b22b2b")
 _STYLE: Any = {
     "text.parse_math": False,  # A column called $x$ is text.
     "axes.spines.top": False,
@@ -34,6 +36,15 @@ _STYLE: Any = {
 _MOST_POINTS = 20_000
 
 
+class Figure(PlainFigure):
+    """One that a notebook shows, whether or not pyplot has been set up there."""
+
+    def _repr_png_(self) -> bytes:
+        with matplotlib.rc_context(_STYLE):
+            self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
+
+
 class Track(NamedTuple):
     """A line, and perhaps a band around it."""
 
@@ -43,6 +54,8 @@ class Track(NamedTuple):
     low: Any = None
     high: Any = None
     band: str = ""
+    faint: bool = False
+    """Whether it is one of many like it, which share a colour."""
 
 
 class Dots(NamedTuple):
@@ -69,27 +82,43 @@ def check(path: Path) -> None:
     check_writable(path)
 
 
-def draw(title: str, panels: Sequence[Panel], path: Any = None, axis: str = "") -> Figure:
-    """The figure, saved too if there is a path. It needs no display."""
-    heights = [0.9 if panel.small else 3.0 if len(panels) < 3 else 1.9 for panel in panels]
+@contextlib.contextmanager
+def drawing(title: str, size: tuple[float, float], path: Any) -> Iterator[Figure]:
+    """A figure in our style, saved at the end if there is a path. It needs no display."""
+    if path is not None:
+        check(Path(path))
     with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(9, 0.8 + sum(heights)), dpi=130, layout="constrained")
+        figure = Figure(figsize=size, dpi=130, layout="constrained")
+        figure.suptitle(title, x=0.01, ha="left", fontweight="bold", fontsize=11)
+        yield figure
+        if path is not None:
+            with replacing(Path(path)) as draft:
+                figure.savefig(draft)
+
+
+def draw(title: str, panels: Sequence[Panel], path: Any = None, axis: str = "") -> Figure:
+    heights = [0.9 if panel.small else 3.0 if len(panels) < 3 else 1.9 if len(panels) < 7 else 1.2 for panel in panels]
+    with drawing(title, (9, 0.8 + sum(heights)), path) as figure:
         grid = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
         for axes, panel in zip(grid, panels, strict=True):
             _fill(axes, panel)
         grid[-1].set_xlabel(axis)
-        figure.suptitle(title, x=0.01, ha="left", fontweight="bold", fontsize=11)
         figure.align_ylabels()
-        if path is not None:
-            check(Path(path))
-            with replacing(Path(path)) as draft:
-                figure.savefig(draft)
     return figure
 
 
+def add_legend(axes: Any, room: int = 110) -> None:
+    """Above the axes, which are as wide as so many letters."""
+    if len(names := axes.get_legend_handles_labels()[1]) > 1:
+        across = max(room // (max(map(len, names)) + 8), 1)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=across, borderaxespad=0, fontsize=9)
+
+
 def _fill(axes: Any, panel: Panel) -> None:
-    for number, track in enumerate(panel.tracks):
-        colour, some = _COLOURS[number % len(_COLOURS)], slice(None, None, 1 + len(track.y) // _MOST_POINTS)
+    for track in filter(lambda track: track.faint, panel.tracks):
+        axes.plot(track.x, track.y, color=COLOURS[4], lw=0.6, alpha=0.45, label=track.name, zorder=2)
+    for number, track in enumerate(track for track in panel.tracks if not track.faint):
+        colour, some = COLOURS[number % len(COLOURS)], slice(None, None, 1 + len(track.y) // _MOST_POINTS)
         x, marker = np.asarray(track.x)[some], "o" * (len(track.y) <= 12)
         axes.plot(
             x,
@@ -109,16 +138,15 @@ def _fill(axes: Any, panel: Panel) -> None:
     axes.set_ylabel(panel.title)
     for name in panel.logarithmic:
         axes.set(**{f"{name}scale": "log"})
-        _number_plainly(getattr(axes, f"{name}axis"))
+        number_plainly(getattr(axes, f"{name}axis"))
     if panel.floor is not None:
         axes.set_ylim(panel.floor, 1.04 * axes.get_ylim()[1])
-    if len(names := axes.get_legend_handles_labels()[1]) > 1:
-        across = max(110 // (max(map(len, names)) + 8), 1)
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=across, borderaxespad=0, fontsize=9)
+    add_legend(axes)
 
 
-def _number_plainly(axis: Any) -> None:
+def number_plainly(axis: Any) -> None:
     """Matplotlib labels a logarithmic axis in TeX, which our style does not parse."""
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=99))
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=99) if high < 2000 * low else ticker.LogLocator())
     axis.set_major_formatter("{x:,g}")
     axis.set_minor_locator(ticker.NullLocator())

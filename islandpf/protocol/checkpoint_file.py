@@ -114,7 +114,7 @@ class Checkpoint:
         ends = [0, *(piece.start + piece.count for piece in contents.pieces)]
         if not (
             contents.run.totals.steps == steps
-            and contents.rows == 1 + islands.rows_carried(self._job.signature, settings)
+            and contents.rows == islands.cloud_rows(self._job.signature, settings)
             and len(sizes) == settings.islands
             and (islands.grows or sizes == tuple(map(settings.island_size, range(len(sizes)))))
             and ends == [*(piece.start for piece in contents.pieces), contents.rows * sum(sizes)]

@@ -9,8 +9,10 @@ from islandpf.arrays import Floats
 from islandpf.compiler.tables import MAX_ENTRIES
 from islandpf.errors import ClusterError, Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.clock import Clock
-from islandpf.filters.loop import Kind
+from islandpf.filters.errands import NO_PATHS, Kind
 from islandpf.filters.orders import NOTHING, Order, Report
+from islandpf.filters.smoother import Paths
+from islandpf.filters.whole_series import Search
 from islandpf.protocol.job import Job
 from islandpf.protocol.traffic import Totals, Traffic
 
@@ -164,7 +166,8 @@ class Errand(msgspec.Struct, frozen=True):
     number: Count
     kind: Kind
     rows: Floats = NOTHING
-    """For a forecast, the rows to come."""
+    """For a forecast, the rows to come; or those to smooth."""
+    paths: Paths = NO_PATHS
 
 
 class Sync(Call, frozen=True):
@@ -188,6 +191,8 @@ class Progress(Call, frozen=True):
     """Of the errand, once it is done."""
     notice: str = ""
     failure: Failure | None = None
+    share_done: float = 0.0
+    """Of a long errand."""
 
 
 class Close(Call, frozen=True):
@@ -224,10 +229,15 @@ class Evaluate(Submission, frozen=True):
 
     ticket: Count
     rows: Floats
+    lengths: Sizes = ()
+    """If the rows are those of several series."""
+    search: Search | None = None
 
 
 class Evaluated(Call, frozen=True):
     loglik: float
+    outcome: Floats | None = None
+    """The search's; or the log-likelihood again, which shows that the lengths were understood."""
 
 
 class Working(Call, frozen=True):
@@ -385,10 +395,11 @@ class Work(Task, frozen=True):
 
 
 class Solo(Task, frozen=True):
-    """Run a whole filter, and report its log-likelihood."""
+    """Run a whole filter, and report its log-likelihood; or the outcome of a search."""
 
     job: Job
     givens: Floats
+    search: Search | None = None
 
 
 class Measure(Task, frozen=True):

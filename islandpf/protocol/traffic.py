@@ -1,5 +1,9 @@
 """The counters that a run reports."""
 
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
 import msgspec
 
 from islandpf.filters.centre import RunTotals
@@ -46,3 +50,21 @@ class Totals(msgspec.Struct):
         run, wire = self.run, self.wire
         counts = run.interactions, run.particles_moved, wire.bytes, wire.messages, run.rounds
         return Traffic(*counts, wire.upkeep_bytes)
+
+
+_Counts = TypeVar("_Counts", RunTotals, Wire)
+
+
+def summed(parts: Sequence[Totals]) -> Totals:
+    """Of independent filters, without their warnings."""
+
+    def added(kind: type[_Counts], counts: Sequence[_Counts], *others: str) -> _Counts:
+        names = [name for name in kind.__struct_fields__ if name not in others]
+        return msgspec.convert({name: sum(getattr(one, name) for one in counts) for name in names}, kind)
+
+    run = added(RunTotals, [part.run for part in parts], "peak_imbalance", "warnings", "loglik_se")
+    errors = [part.run.loglik_se for part in parts]
+    run.peak_imbalance = max((part.run.peak_imbalance for part in parts), default=1.0)
+    run.loglik_se = None if None in errors else math.hypot(*filter(None, errors))
+    seconds, upkeep = sum(part.seconds for part in parts), sum(part.upkeep_seconds for part in parts)
+    return Totals(run, added(Wire, [part.wire for part in parts]), seconds=seconds, upkeep_seconds=upkeep)

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from islandpf.errors import InputError, unknown
@@ -23,9 +23,10 @@ class Chosen(NamedTuple):
     """The control inputs, then the observation."""
 
 
-def choose(table: Table, reading: Reading, wanted: ModelColumns) -> Chosen:
-    time = None if reading.time is None else _find(table, reading.time, "time column")
-    inputs = [_find(table, name, "column for the control input") for name in wanted.inputs]
+def choose(table: Table, reading: Reading, wanted: ModelColumns, keys: Collection[int]) -> Chosen:
+    """The `keys` are columns that hold names."""
+    time = None if reading.time is None else find(table, reading.time, "time column")
+    inputs = [find(table, name, "column for the control input") for name in wanted.inputs]
     count, present = len(wanted.observed), {plain(name) for name in table.names}
     if reading.columns is not None:
         if len(reading.columns) != count:
@@ -33,15 +34,15 @@ def choose(table: Table, reading: Reading, wanted: ModelColumns) -> Chosen:
                 f"the model observes {_listed(wanted.observed)}, so --columns must name {count}, "
                 f"not {len(reading.columns)}"
             )
-        observed = [_find(table, name, "column") for name in reading.columns]
-    elif wanted.optional and (ragged := _ragged(table, wanted, {time, *inputs})) is not None:
+        observed = [find(table, name, "column") for name in reading.columns]
+    elif wanted.optional and (ragged := _ragged(table, wanted, {time, *inputs, *keys})) is not None:
         observed = ragged
     elif (all if not table.open_ended else any)(plain(name) in present for name in wanted.observed):
-        observed = [_find(table, name, "column") for name in wanted.observed]
+        observed = [find(table, name, "column") for name in wanted.observed]
     else:
-        observed = _remaining(table, {time, *inputs}, wanted)
+        observed = _remaining(table, {time, *inputs, *keys}, wanted)
     if time is None:
-        _mention_times(table, {*inputs, *observed})
+        _mention_times(table, {*inputs, *observed, *keys})
     return Chosen(time, inputs + observed)
 
 
@@ -58,7 +59,7 @@ def _ragged(table: Table, wanted: ModelColumns, taken: set[int | None]) -> list[
     ):
         return None
     table.names += [name for name in (*wanted.observed, *beyond(wanted)) if plain(name) not in present]
-    return [_find(table, name, "column") for name in wanted.observed]
+    return [find(table, name, "column") for name in wanted.observed]
 
 
 def beyond(wanted: ModelColumns) -> list[str]:
@@ -77,7 +78,7 @@ def _mention_times(table: Table, taken: set[int]) -> None:
                 return
 
 
-def _find(table: Table, name: str, kind: str) -> int:
+def find(table: Table, name: str, kind: str) -> int:
     """By its name, exactly or in any letter case, or else by its number from 1."""
     exact = [i for i, own in enumerate(table.names) if own == name]
     found = exact or [i for i, own in enumerate(table.names) if plain(own) == plain(name)]

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from islandpf.errors import InputError
-from islandpf.tables import grid
-from islandpf.tables.columns import beyond, choose
+from islandpf.tables import grid, late
+from islandpf.tables.columns import beyond, choose, find
+from islandpf.tables.layouts import SeriesLookout
+from islandpf.tables.long import Readings
 from islandpf.tables.numbers import NotANumber, Numbers, is_blank, is_missing
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import Batch, ModelColumns, Table, plain
-from islandpf.tables.times import Times
+from islandpf.tables.times import Times, as_text
 
 log = logging.getLogger("islandpf")
 
@@ -28,18 +30,30 @@ _ANSWER_SEEN = (
     "little; for the value of the row before, give the control a shifted copy of the column"
 )
 
+_Read = tuple[list[float], str, str]
+"""A `Line`, as the plain tuple that is quicker to make."""
+
 
 class Converter:
     """Iterating gives the batches. The rows before a faulty one are given before its error is raised."""
 
-    def __init__(self, table: Table, reading: Reading, wanted: ModelColumns) -> None:
+    def __init__(self, table: Table, reading: Reading, wanted: ModelColumns, long: Readings | None = None) -> None:
         if reading.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be . or , and not {reading.decimal!r}")
         if reading.blank_lines not in (None, "missing", "skip"):
             raise InputError(f"blank lines can be missing or skip, not {reading.blank_lines!r}")
         self._table, self._blank_lines, self._inputs = table, reading.blank_lines, len(wanted.inputs)
         self._used, self._dated, known = wanted.used, wanted.dated, len(table.names)
-        self._time, self._values = choose(table, reading, wanted)
+        self._long, self._by = long, None if reading.by is None else find(table, reading.by, "column of the series")
+        self._keys = [column for column in (self._by, long.column if long else None) if column is not None]
+        self._time, self._values = choose(table, reading, wanted, self._keys)
+        self._late = None if reading.late is None else late.span_of(reading.late, reading.time_unit)
+        if self._late is not None and self._time is None:
+            raise InputError("--late sorts the rows by their times; name the column of those with --time")
+        if self._by in (self._time, *self._values) and self._by is not None:
+            raise InputError(f"column {reading.by} is read as data, so it cannot name the series; give --by another")
+        taken = range(len(table.names)) if self._by is not None else {self._time, *self._values, *self._keys}
+        self._lookout = SeriesLookout(table, taken)
         self.names = [table.names[i] for i in self._values[self._inputs :]] if table.named else list(wanted.observed)
         """Of the observed columns."""
         twice = sorted(set(self._values[: self._inputs]) & set(self._values[self._inputs :]))
@@ -51,43 +65,45 @@ class Converter:
         self._no_room = [i for i, name in enumerate(table.names) if name in too_far]
         self._all_observed = len(self.names) >= sum(map(bool, table.names[:known]))
         sample = [cells for _, cells in table.sample[:2000]]
-        texts = (cell for cells in sample[:500] for i, cell in enumerate(cells) if i != self._time)
+        texts = (cell for cells in sample[:500] for i, cell in enumerate(cells) if i not in (self._time, *self._keys))
         self._numbers = Numbers(reading.decimal, "," if table.delimiter == ";" else ".", texts)
         times = (cells[self._time] for cells in sample if self._time is not None and self._time < len(cells))
         self._times = Times(self._numbers, reading.time_unit, reading.day_first, times)
         self._starts_with_values = 2 * sum(grid.has_values(cells[:1]) for cells in sample[:99]) > len(sample[:99])
-        self._latest, self._first = (-math.inf, ""), True
+        self._latest: dict[str, tuple[float, str]] = {}
+        """The greatest time of each series, with its label."""
         self._blanks = self._count = 0
         self._footer: list[tuple[int, InputError]] = []
 
     def __iter__(self) -> Iterator[Batch]:
-        rows: list[list[float]] = []
-        labels: list[str] = []
+        return self._batches() if self._late is None else late.in_order(self._batches(), self._late)
+
+    def _batches(self) -> Iterator[Batch]:
+        lines: list[_Read] = []
         try:
             for chunk in itertools.chain([self._table.sample], self._table.chunks):
                 for line, cells in chunk:
                     if (read := self._read(line, cells)) is None:
                         continue
                     if self._blanks:
-                        rows += self._gap(line)
-                    rows.append(read[0])
-                    labels.append(read[1])
-                    if len(rows) >= BATCH:
-                        yield self._batch(rows, labels)
-                if rows:
-                    yield self._batch(rows, labels)
+                        lines += self._gap(line)
+                    lines.append(read)
+                    if len(lines) >= BATCH:
+                        yield self._batch(lines)
+                if lines:
+                    yield self._batch(lines)
         except InputError:
-            if rows:
-                yield self._batch(rows, labels)
+            if lines:
+                yield self._batch(lines)
             raise
         self._finish()
 
-    def _batch(self, rows: list[list[float]], labels: list[str]) -> Batch:
-        batch = Batch(np.array(rows), () if self._time is None else labels.copy(), self._warning)
+    def _batch(self, lines: list[_Read]) -> Batch:
+        rows, labels, series = zip(*lines, strict=True)
+        batch = Batch(np.array(rows), labels * (self._time is not None), self._warning, series * (self._by is not None))
         self._count += len(rows)
         self._unseen = {i for i in self._unseen if np.isnan(batch.rows[:, 1 + self._values.index(i)]).all()}
-        rows.clear()
-        labels.clear()
+        lines.clear()
         return batch
 
     def _finish(self) -> None:
@@ -102,7 +118,7 @@ class Converter:
         if self._footer:
             log.warning("%s %d and below: taken for a footer, and not read", self._table.unit, self._footer[0][0])
 
-    def _gap(self, line: int) -> list[list[float]]:
+    def _gap(self, line: int) -> list[_Read]:
         """The missing observations that the blank lines before this one stand for."""
         blanks, self._blanks = self._blanks, 0
         if self._blank_lines is None:
@@ -112,10 +128,10 @@ class Converter:
                 "add --blank-lines skip",
                 *(self._table.unit, line - 1),
             )
-        return [[math.nan] * (1 + len(self._values))] * (blanks if self._blank_lines == "missing" else 0)
+        return [([math.nan] * (1 + len(self._values)), "", "")] * (blanks if self._blank_lines == "missing" else 0)
 
-    def _read(self, line: int, cells: Sequence[Any]) -> tuple[list[float], str] | None:
-        """A row and its label, or None for a line that holds no data."""
+    def _read(self, line: int, cells: Sequence[Any]) -> _Read | None:
+        """None for a line that holds no data."""
         if (not cells or is_blank(cells[0])) and self._table.footers and not grid.width_of(cells):
             if not cells or not self._all_observed:
                 self._blanks += self._all_observed and (self._width == 1 or self._table.delimiter is None)
@@ -146,22 +162,31 @@ class Converter:
         is_row = self._width > 1 and grid.width_of(cells) == self._width and grid.has_values(cells)
         return bool(_SUMMARY.match(plain(first)) or ((in_words or self._blanks or self._footer) and not is_row))
 
-    def _convert(self, line: int, cells: Sequence[Any]) -> tuple[list[float], str]:
+    def _convert(self, line: int, cells: Sequence[Any]) -> _Read:
         if self._table.footers and type(first := cells[0]) is str and not first[:1].isdigit():
             self._refuse_words(line, first, alone=len(cells) == 1)
         if len(cells) != self._width:
             cells = self._fitted(line, cells)
-        row, label, column = [math.nan], "", self._time
+        row, label, series, place = [math.nan], "", "", None
         try:
-            if column is not None:
+            if (column := self._by) is not None:
+                if is_blank(cells[column]) or (not isinstance(cells[column], str) and is_missing(cells[column])):
+                    raise NotANumber("names no series; every row needs one")
+                series = as_text(cells[column])
+            if self._long is not None and math.isnan(place := self._long.place(cells[(column := self._long.column)])):
+                cells = [None if i == self._values[-1] else cell for i, cell in enumerate(cells)]
+            if (column := self._time) is not None:
                 row[0], label = self._times(cells[column])
                 if self._dated not in (None, self._times.dated):
                     kind = "a date" if self._times.dated else "a number"
                     raise NotANumber(
                         f"is {kind} and the start time, or that of the row before, is not; give them alike"
                     )
-                if row[0] < self._latest[0]:
-                    raise NotANumber(f"comes after {self._latest[1]} but is earlier; sort the rows, oldest first")
+            notice = self._lookout.notice(cells, row[0]) if self._lookout.watched else ""
+            self._warning = notice or self._warning
+            latest = self._latest.get(series)
+            if latest is not None and row[0] < latest[0]:
+                self._check_lateness(latest[0] - row[0], *latest)
             for column in self._values:
                 row.append(value := self._numbers(cells[column]))
                 if math.isinf(value):
@@ -170,20 +195,29 @@ class Converter:
                 if not is_missing(cells[column]):
                     raise NotANumber("has no room in the model; raise the size of its Custom")
             controls, observation = row[1 : 1 + self._inputs], row[1 + self._inputs :]
-            if any(map(math.isnan, controls)):
-                used = self._used(observation, self._first) if self._used else [True] * self._inputs
+            if any(map(math.isnan, controls)) and self._late is None:  # Else the first row is not known yet.
+                used = self._used(observation, latest is None) if self._used else [True] * self._inputs
                 for column, value, needed in zip(self._values, controls, used, strict=False):  # noqa: B007
                     if needed and math.isnan(value):
                         raise NotANumber("is missing; a control input is needed at every row that uses it")
         except NotANumber as fault:
             assert column is not None
             raise self._fault(line, column, cells[column], str(fault)) from None
-        self._latest, self._first = (row[0], label), False
-        return row, label
+        if latest is None or row[0] > latest[0]:
+            self._latest[series] = row[0], label
+        return row if place is None else [*row, place], label, series
+
+    def _check_lateness(self, gap: float, latest: float, label: str) -> None:
+        if self._late is None:
+            sort = f"sort the rows, oldest first, or let them be so late with --late {gap:.6g}"
+            mend = self._warning if "--by" in self._warning else sort
+            raise NotANumber(f"comes after {label} but is earlier; {mend}")
+        if gap > self._late + 4 * math.ulp(latest):
+            raise NotANumber(f"comes after {label}, and so is {gap:.6g} late; raise --late from {self._late:.6g}")
 
     def _refuse_words(self, line: int, first: str, alone: bool) -> None:
         """Even in a column that is not read, words mark a note or a total, which is no observation."""
-        if 0 in (self._time, *self._values) or is_missing(first) or grid.is_value(first):
+        if 0 in (self._time, *self._values, *self._keys) or is_missing(first) or grid.is_value(first):
             return
         if alone or self._starts_with_values or _SUMMARY.fullmatch(plain(first)):
             raise self._fault(line, 0, first, "does not start a row of data; remove the line, or put # before it")

@@ -90,7 +90,8 @@ def _table(
     start = next(pieces)
     pieces = itertools.chain([start], pieces)
     if jsons.looks_like_json(start):
-        return jsons.read_json(pieces, len(wanted.inputs) + len(wanted.observed) + (reading.time is not None))
+        values = len(reading.long or wanted.observed) + (reading.time is not None) + (reading.by is not None)
+        return jsons.read_json(pieces, len(wanted.inputs) + values)
     return delimited.read_delimited(text.lines(pieces), reading, wanted)
 
 

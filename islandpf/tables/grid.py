@@ -33,8 +33,8 @@ def width_of(cells: Sequence[Any]) -> int:
 
 
 def names_sought(reading: Reading, wanted: ModelColumns) -> set[str]:
-    names = [*(reading.columns or wanted.observed), *wanted.inputs, *filter(None, [reading.time])]
-    return {plain(name) for name in names if not name.isdigit()}
+    names = [*(reading.columns or wanted.observed), *wanted.inputs, *filter(None, [reading.time, reading.by])]
+    return {plain(name) for name in [*map(str, reading.long or ()), *names * (not reading.long)] if not name.isdigit()}
 
 
 def starts_data(cells: Sequence[Any]) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
@@ -10,11 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from islandpf.errors import InputError
-from islandpf.tables import file_formats
+from islandpf.tables import file_formats, layouts
 from islandpf.tables.binary import in_chunks
 from islandpf.tables.conversion import BATCH, Converter
+from islandpf.tables.long import Readings
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import Batch, ModelColumns, Record, Table, by_column
+
+log = logging.getLogger("islandpf")
 
 _TIME = "(time)"
 
@@ -23,6 +27,8 @@ class Source(NamedTuple):
     batches: Iterable[Batch]
     names: list[str]
     """Of the observed columns."""
+    live: bool = False
+    """Whether rows are to be answered as they come."""
 
 
 @contextlib.contextmanager
@@ -41,8 +47,7 @@ def read(
         if extra:
             raise InputError("with a file, the time and the control inputs must be among its columns")
         with file_formats.opened(data, reading, wanted) as table:
-            converter = Converter(table, reading, wanted)
-            yield Source(converter, converter.names)
+            yield _source(table, reading, wanted, live=data == "-")
     elif not extra and reading == Reading() and (rows := plain_rows(data, wanted)) is not None:
         yield Source((Batch(rows[i : i + BATCH]) for i in range(0, len(rows), BATCH)), list(wanted.observed))
     else:
@@ -51,8 +56,19 @@ def read(
             extra["index"] = data.index
         elif reading.time is not None and reading.time == getattr(getattr(data, "index", None), "name", None):
             extra[reading.time] = data.index
-        converter = Converter(_table_of(data, extra, wanted), reading, wanted)
-        yield Source(converter, converter.names)
+        elif reading.by is not None and reading.by == getattr(getattr(data, "index", None), "name", None):
+            extra[reading.by] = data.index
+        yield _source(_table_of(data, extra, wanted), reading, wanted, live=not isinstance(data, Sized))
+
+
+def _source(table: Table, reading: Reading, wanted: ModelColumns, live: bool) -> Source:
+    if reading.long is not None:
+        long = Readings(table, reading, wanted)
+        return Source(long.merged(Converter(table, long.reading, long.wanted, long), live), long.names, live)
+    if notice := layouts.long_notice(table, wanted):
+        log.warning("%s", notice)
+    converter = Converter(table, reading, wanted)
+    return Source(converter, converter.names, live)
 
 
 def _in_memory(data: Any) -> Any:

@@ -21,3 +21,8 @@ class Reading:
     blank_lines: Annotated[str | None, Setting("In a file of one column.", "missing|skip")] = None
     encoding: Annotated[str | None, Setting("The code page, such as cp1251.", "NAME")] = None
     sheet: Annotated[str | None, Setting("Of a workbook.", "NAME")] = None
+    by: Annotated[str | None, Setting("A filter for each value of this column.", "COLUMN")] = None
+    long: Annotated[
+        Sequence[str] | None, Setting("Each line is one reading: the columns of its name and its value.", "NAME,VALUE")
+    ] = None
+    late: Annotated[str | None, Setting("Rows may be this far out of order, such as 5 or 90s.", "SPAN")] = None

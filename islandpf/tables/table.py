@@ -55,6 +55,43 @@ class Batch(NamedTuple):
     """The times as they are to be echoed, if there are any."""
     warning: str = ""
     """About the data, if it bears on the results."""
+    series: Sequence[str] = ()
+    """The name of each row's own, if the data has several."""
+
+    def lines(self) -> Iterator["Line"]:
+        blank = [""] * len(self.rows)
+        return map(Line, self.rows.tolist(), self.labels or blank, self.series or blank)
+
+    def with_lines(self, lines: Sequence["Line"]) -> "Batch":
+        """A batch like this one, of other rows."""
+        rows, labels, series = zip(*lines, strict=True)
+        return Batch(np.array(rows), labels if self.labels else (), self.warning, series if self.series else ())
+
+    def at(self, places: Sequence[int]) -> "Batch":
+        """Some rows, as a series by themselves."""
+        return Batch(self.rows[places], [self.labels[place] for place in places] if self.labels else ())
+
+
+class Line(NamedTuple):
+    """One row of a batch."""
+
+    row: list[float]
+    label: str
+    series: str
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    labels = [label for batch in batches for label in batch.labels]
+    series = [name for batch in batches for name in batch.series]
+    return Batch(np.concatenate([batch.rows for batch in batches]), labels, batches[-1].warning, series)
+
+
+def places_of(series: Sequence[str]) -> dict[str, list[int]]:
+    """Where each one's rows are, in the order of their first."""
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(series):
+        places.setdefault(name, []).append(place)
+    return places
 
 
 def plain(name: object) -> str:

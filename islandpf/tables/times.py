@@ -56,11 +56,11 @@ class Times:
         self._numbers, self._unit, self._day_first = numbers, unit_in_seconds(unit), day_first
         cells = [cell for cell in sample if not is_missing(cell)]
         self.dated: bool | None = None
-        if cells and all(_COMPACT.fullmatch(_text(cell)) for cell in cells if readings(cell)) and readings(cells[0]):
-            log.info("reading the times as dates, such as %s for year, month and day", _text(cells[0]))
+        if cells and all(_COMPACT.fullmatch(as_text(cell)) for cell in cells if readings(cell)) and readings(cells[0]):
+            log.info("reading the times as dates, such as %s for year, month and day", as_text(cells[0]))
             self.dated = True
         for cell in cells:
-            if found := _DAY_AND_MONTH.match(_text(cell)):
+            if found := _DAY_AND_MONTH.match(as_text(cell)):
                 self._learn_order(found)
 
     def _learn_order(self, found: re.Match[str]) -> None:
@@ -81,9 +81,9 @@ class Times:
             cell = cell.astype(f"{cell.dtype.kind}8[us]").item()
         if isinstance(cell, dt.timedelta):
             return cell.total_seconds() / self._unit, str(cell)
-        moment = _as_datetime(cell) or self._parse(_text(cell))
+        moment = _as_datetime(cell) or self._parse(as_text(cell))
         since = moment.replace(tzinfo=moment.tzinfo or dt.UTC) - _EPOCH
-        return since.total_seconds() / self._unit, _text(cell)
+        return since.total_seconds() / self._unit, as_text(cell)
 
     def _parse(self, text: str) -> dt.datetime:
         with contextlib.suppress(ValueError):  # pandas writes a week as its first and last days.
@@ -126,10 +126,11 @@ def _as_datetime(cell: Any) -> dt.datetime | None:
     return dt.datetime.combine(_EPOCH, cell) if isinstance(cell, dt.time) else None
 
 
-def _text(cell: Any) -> str:
+def as_text(cell: Any) -> str:
+    """The same for a cell however it is stored: 17 and 17.0 are both `17`."""
     if isinstance(cell, dt.date | dt.time):
         return cell.isoformat().removesuffix("T00:00:00")
-    return show(cell) if type(cell) is float else " ".join(str(cell).split())
+    return show(float(cell)) if isinstance(cell, float) else " ".join(str(cell).split())
 
 
 def as_written(label: str, times: Floats, unit: str) -> Any:
@@ -142,5 +143,5 @@ def as_written(label: str, times: Floats, unit: str) -> Any:
 def later(label: str, times: Floats, unit: str) -> list[str]:
     """Labels for all but the first of these times, in the manner of the first one's own."""
     return [
-        _text(float(f"{t:.15g}") if isinstance(t, float) else t) for t in as_written(label, times, unit).tolist()[1:]
+        as_text(float(f"{t:.15g}") if isinstance(t, float) else t) for t in as_written(label, times, unit).tolist()[1:]
     ]

@@ -16,8 +16,8 @@ COUNTS = ("particles", "best", "stages", "draw")
 
 
 class Writer(Protocol):
-    def write(self, labels: Sequence[str], rows: Floats) -> None:
-        """Write and flush some rows."""
+    def write(self, labels: Sequence[str], rows: Floats, series: Sequence[str] = ()) -> None:
+        """Write and flush some rows. A writer that was given a heading for them takes the name of each one's series."""
 
 
 def as_text(cell: str) -> str:
@@ -38,16 +38,18 @@ def _csv_line(cells: Sequence[str]) -> str:
 class Csv:
     """The first of the columns is that of the labels."""
 
-    def __init__(self, file: IO[str], columns: Sequence[str]) -> None:
+    def __init__(self, file: IO[str], columns: Sequence[str], by: str | None = None) -> None:
         self._file = file
-        self._header = _csv_line(columns) + "\n"
+        self._header = _csv_line(columns if by is None else [by, *columns]) + "\n"
         self._formats = [show if name in COUNTS else repr for name in columns[1:]]
 
-    def write(self, labels: Sequence[str], rows: Floats) -> None:
+    def write(self, labels: Sequence[str], rows: Floats, series: Sequence[str] = ()) -> None:
         lines = [self._header]
-        for label, row in zip(labels, rows.tolist(), strict=True):
-            numbers = ",".join([form(number) for form, number in zip(self._formats, row, strict=True)])
+        for label, values in zip(labels, rows.tolist(), strict=True):
+            numbers = ",".join([form(number) for form, number in zip(self._formats, values, strict=True)])
             lines.append(f"{label if label.isdecimal() else _csv_line([label])},{numbers}\n")
+        for row, name in enumerate(series, 1):
+            lines[row] = f"{_csv_line([name])},{lines[row]}"
         self._header = ""
         self._file.write("".join(lines))
         self._file.flush()
@@ -56,12 +58,13 @@ class Csv:
 class JsonLines:
     """A label that is a number is written as one, and a value that does not exist as null."""
 
-    def __init__(self, file: IO[str], columns: Sequence[str]) -> None:
-        self._file, self._columns = file, columns
+    def __init__(self, file: IO[str], columns: Sequence[str], by: str | None = None) -> None:
+        self._file, self._columns, self._by = file, columns, by
 
-    def write(self, labels: Sequence[str], rows: Floats) -> None:
-        for label, row in zip(labels, rows.tolist(), strict=True):
-            record: dict[str, Any] = {self._columns[0]: label}
+    def write(self, labels: Sequence[str], rows: Floats, series: Sequence[str] = ()) -> None:
+        for place, (label, row) in enumerate(zip(labels, rows.tolist(), strict=True)):
+            record: dict[str, Any] = {} if self._by is None else {self._by: series[place]}
+            record[self._columns[0]] = label
             with contextlib.suppress(ValueError):
                 record[self._columns[0]] = json.loads(label) if _is_number(label) else label
             for name, number in zip(self._columns[1:], row, strict=True):

@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from islandpf.arrays import Floats
 from islandpf.compiler.tables import Tables
 from islandpf.filters.ahead import GO_BACK, RUN_AHEAD
-from islandpf.filters.local_run import log_likelihood
 from islandpf.filters.orders import Report
 from islandpf.filters.thread_pool import ThreadPool
+from islandpf.filters.whole_series import Search, iterate, log_likelihood
 from islandpf.models.blueprint import Blueprint
 from islandpf.models.dynamics import Dynamics, PythonDynamics
 from islandpf.models.loading import Reference
 from islandpf.models.model import Model
+from islandpf.models.varying import Slot, Varying
 from islandpf.protocol import messages as m
 from islandpf.protocol.addresses import Address
 from islandpf.protocol.job import Job
@@ -101,21 +103,28 @@ class Tenant:
     def _perform(self, task: m.Task) -> m.Done | None:
         hosted, premises = self.hosted, self._premises
         if isinstance(task, m.Solo):
-            job = task.job.checked()
-            loglik = log_likelihood(self._resolve(job), job.settings, task.givens, premises.thread_pool)
-            return m.Done(epoch=task.epoch, report=Report(np.array([[loglik]])))
+            return m.Done(
+                epoch=task.epoch, report=Report(self._run_whole(task.job.checked(), task.givens, task.search))
+            )
         if isinstance(task, m.Load):
             dynamics = self._resolve(task.job.checked())
             self.hosted = HostedIslands(task, dynamics, premises.thread_pool, premises.peers, premises.coordinator)
             return m.Done(epoch=task.epoch, round=task.round)
         return None if hosted is None else hosted.perform(task)
 
-    def _resolve(self, job: Job) -> Dynamics:
+    def _run_whole(self, job: Job, step_table: Floats, search: Search | None) -> Floats:
+        dynamics, pool = self._resolve(job, search.slots if search else ()), self._premises.thread_pool
+        if search is None:
+            return np.array([[log_likelihood(dynamics, job.settings, step_table, pool)]])
+        search.check(job.signature.inputs, job.settings)
+        return iterate(dynamics, job.settings, step_table, search, pool)
+
+    def _resolve(self, job: Job, slots: Sequence[Slot] = ()) -> Dynamics:
         found = job.dynamics(self._premises.models, self._tables)
-        self._dynamics = (
-            InterruptibleDynamics(found.model, found.signature) if isinstance(found, PythonDynamics) else found
-        )
-        return self._dynamics
+        if isinstance(found, PythonDynamics):
+            found = InterruptibleDynamics(Varying(found.model, slots) if slots else found.model, found.signature)
+        self._dynamics = found
+        return found
 
     def interrupt(self) -> None:
         if isinstance(self._dynamics, InterruptibleDynamics):

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 import islandpf as ipf
 from islandpf.filters import recipes
 from islandpf.filters.orders import Report
-from islandpf.models.program import ModelProgram
+from islandpf.models.program import shared
 from islandpf.models.tracing import trace
 from islandpf.protocol import framing
 from islandpf.protocol import messages as m
@@ -122,7 +122,7 @@ def test_a_mutated_message_is_refused_or_sound(message, seed):
 def run_if_sound(job):
     dynamics = job.checked().dynamics([], TABLES)
     width = dynamics.signature.state_width
-    program = ModelProgram(dynamics, recipes.advance, width, width + 1)
+    program = shared(dynamics, recipes.advance, width, width + 1, 0)
     assert "import os" not in program._generated.source
     compile(program._generated.source, "generated", "exec")
     # NumPy checks every index, so if it can run the graph, the generated code stays in bounds.

@@ -16,6 +16,7 @@ import numpy as np
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import read
 from islandpf.filters import gaussian, recipes
+from islandpf.filters.backward_simulation import BackwardSimulation
 from islandpf.filters.islands import handles
 from islandpf.filters.library.exchange import EXCHANGES, AheadCentre
 from islandpf.filters.library.resampling import ResamplingIslands
@@ -34,12 +35,12 @@ class AuxiliaryOptions(Options, frozen=True):
 
 
 def _start(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    state, log_weight = recipes.start(dynamics, algebra)
+    state, log_weight = recipes.start(0, dynamics, algebra)
     return [state, 0.0, log_weight]
 
 
 def _advance(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    state, log_weight = recipes.advance(dynamics, algebra)
+    state, log_weight = recipes.advance(0, dynamics, algebra)
     return [state, 0.0, log_weight - read(algebra, "state", len(state))]
 
 
@@ -53,7 +54,7 @@ class AuxiliaryIslands(ResamplingIslands):
         return signature.state_width + 1
 
     def make_programs(self) -> tuple[ModelProgram, ...]:
-        inputs = {_start: int(self.dynamics.signature.ranked), _advance: self.carried}
+        inputs = {_start: self.dynamics.start_rows, _advance: self.carried}
         return tuple(ModelProgram(self.dynamics, recipe, rows, self.carried + 1) for recipe, rows in inputs.items())
 
     @handles(ADVANCE)
@@ -69,8 +70,8 @@ class AuxiliaryIslands(ResamplingIslands):
             fit[~(fit < math.inf)] = -math.inf  # A guess need not be a state that the model can reach.
             if (total := gaussian.log_sum(cloud[-1] + fit)) > -math.inf:
                 fit += gaussian.log_sum(cloud[-1]) - total
-                cloud[-2] = np.logaddexp(math.log(1 - flat) + fit, math.log(flat))
-                cloud[-1] += cloud[-2]
+                cloud[self.width] = np.logaddexp(math.log(1 - flat) + fit, math.log(flat))
+                cloud[-1] += cloud[self.width]
 
         self.for_each(favour)
         reports = self.sweep(order, self.own_plans(self.summaries(order)), self.programs[1], purpose=1)
@@ -83,4 +84,5 @@ AUXILIARY = Method(
     AuxiliaryIslands,
     AuxiliaryOptions,
     EXCHANGES,
+    smoother=BackwardSimulation,
 )

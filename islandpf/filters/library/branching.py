@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from islandpf.arrays import Floats
+from islandpf.filters.backward_simulation import BackwardSimulation
 from islandpf.filters.centre import CentreState
 from islandpf.filters.fields import Fields, Number
 from islandpf.filters.islands import Islands, handles
@@ -206,7 +207,9 @@ class BranchingIslands(Islands):
 
 def _method(action: int, rule: type[FixedRadius | DynamicRadius | EffectiveRadius], summary: str) -> Method:
     centre = functools.partial(BranchingCentre, action=action, rule=rule)
-    return Method(summary, centre, BranchingIslands, rule, exchanges=("two-percent", "balance"), smooths=True)
+    return Method(
+        summary, centre, BranchingIslands, rule, ("two-percent", "balance"), lags=True, smoother=BackwardSimulation
+    )
 
 
 RESIDUAL = _method(selection.BRANCH_RESIDUAL, FixedRadius, "branches particles of extreme weight, by independent draws")

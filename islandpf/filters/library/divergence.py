@@ -13,7 +13,7 @@ from islandpf.kernels import kalman_rows
 LOST = (
     "the observations lie far beyond the spread that was forecast for them, so the filter has probably lost the track, "
     "and its sds are too small; look for an outlier or for too little noise in the model, or try an ensemble with more "
-    "members and --option inflation=1.05"
+    "members and --option inflation=1.05, or --method letkf for many states"
 )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.filters import gaussian, requirements
+from islandpf.filters.backward_simulation import BackwardSimulation
 from islandpf.filters.fields import SEEN, STATES, Fields, Shape
 from islandpf.filters.gaussian import Factor
 from islandpf.filters.islands import handles
@@ -40,7 +41,7 @@ class GuidedIslands(ResamplingIslands):
 
     def _matrices(self, order: Order, place: int) -> tuple[Floats, Floats, Floats]:
         """Q, H and R, for the components that were observed."""
-        seen, functions, states = self.seen(order), self.functions, self.store[place][:-1]
+        seen, functions, states = self.seen(order), self.functions, self.store[place][: self.width]
         return (
             functions.noise_cov(state_part(order.step), states, order.data),
             functions.slopes("observation", order.data)[seen],
@@ -49,7 +50,7 @@ class GuidedIslands(ResamplingIslands):
 
     def _pull(self, order: Order, place: int, gain: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         """Move an island. Return where f alone takes its particles, and the innovations there."""
-        states, functions = self.store[place][:-1], self.functions
+        states, functions = self.store[place][: self.width], self.functions
         drifted = functions.noiseless(state_part(order.step), states, order.data)
         innovations = self.innovations(order, functions.noiseless("observation", drifted, order.data))
         innovations = innovations[self.seen(order)]
@@ -96,7 +97,7 @@ class WeightedEnsembleIslands(GuidedIslands):
         def report(place: int) -> ForecastMoments:
             cloud, key = self.store[place], self.key(place, order.step, random.MOVE, 2)
             return forecast_moments(
-                self, order, self.functions.sample("transition", cloud[:-1], order.data, key), cloud[-1]
+                self, order, self.functions.sample("transition", cloud[: self.width], order.data, key), cloud[-1]
             )[0]
 
         rows = self.per_island(report)
@@ -109,13 +110,13 @@ class WeightedEnsembleIslands(GuidedIslands):
         def propose(place: int) -> None:
             cloud, (q, h, r) = self.store[place], self._matrices(order, place)
             kept, (drifted, innovations) = np.eye(self.width) - gain @ h, self._pull(order, place, gain, h)
-            transition = Factor(q, gaussian.TRANSITION).log_density(cloud[:-1] - drifted)
+            transition = Factor(q, gaussian.TRANSITION).log_density(cloud[: self.width] - drifted)
             proposal = Factor(kept @ q @ kept.T + gain @ r @ gain.T, "the proposal's covariance")
             cloud[-1] += self.functions.log_likelihood(
-                cloud[:-1], order.data, self.key(place, order.step, random.MOVE, 3)
+                cloud[: self.width], order.data, self.key(place, order.step, random.MOVE, 3)
             )
             cloud[-1] += transition
-            cloud[-1] -= proposal.log_density(cloud[:-1] - drifted - gain @ innovations)
+            cloud[-1] -= proposal.log_density(cloud[: self.width] - drifted - gain @ innovations)
 
         self.for_each(propose)
         return self.counted(order, self.summaries(order))
@@ -134,6 +135,7 @@ OPTIMAL = Method(
     OptimalIslands,
     exchanges=EXCHANGES,
     requirements=_NEEDS,
+    smoother=BackwardSimulation,
 )
 WEIGHTED_ENKF = Method(
     "moves particles by an EnKF step, and weighs them to correct it",
@@ -141,5 +143,6 @@ WEIGHTED_ENKF = Method(
     WeightedEnsembleIslands,
     exchanges=EXCHANGES,
     requirements=(*_NEEDS, requirements.TRANSITION_DENSITY),
+    smoother=BackwardSimulation,
     particles=10_000,
 )

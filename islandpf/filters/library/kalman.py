@@ -1,6 +1,7 @@
 """The Kalman filter (Kalman 1960), and its extension to a model that is linearised at every step.
 
-There is one island, with one column. The arithmetic is in `kernels.kalman` and `kernels.kalman_rows`.
+There is one island, with one column: the belief and, with a lag, the links back to so many rows, the oldest first. The
+arithmetic is in `kernels.kalman`, `kernels.kalman_rows` and `kernels.kalman_smoother`.
 """
 
 import functools
@@ -10,21 +11,23 @@ from typing import Annotated
 
 import numpy as np
 
-from islandpf.arrays import Floats
+from islandpf.arrays import Floats, Ints
 from islandpf.errors import ClusterError
 from islandpf.filters import gaussian, requirements
 from islandpf.filters.centre import Centre, not_finite_error
 from islandpf.filters.collectors import VIEW_PAST, VIEW_PREDICTION
-from islandpf.filters.fields import ANY, STATES, Fields, Shape
+from islandpf.filters.covariance import VIEW_COVARIANCE, Scatter
+from islandpf.filters.fields import ANY, STATES, STEP, Fields, Number, Shape
 from islandpf.filters.islands import MISFIT, Islands, handles
 from islandpf.filters.library import divergence
 from islandpf.filters.linearisation import Linearised, Lineariser
 from islandpf.filters.method import Method
 from islandpf.filters.model_functions import state_part
 from islandpf.filters.orders import Order, Parcels, Report, Rounds, View
-from islandpf.filters.rounds import NO_STEP_DATA, Nothing, Round
+from islandpf.filters.rounds import NO_STEP_DATA, Ignored, Nothing, Round
 from islandpf.filters.settings import Settings
-from islandpf.kernels import kalman, kalman_rows, random, weights
+from islandpf.filters.smoother import Replay, Smoother
+from islandpf.kernels import kalman, kalman_rows, kalman_smoother, random, weights
 from islandpf.models.functions import wrap
 from islandpf.models.program import ModelProgram
 from islandpf.models.signature import Part, Signature, Variable, angles
@@ -55,7 +58,22 @@ class Updated(Fields):
     """As `kernels.kalman_rows` lays it out."""
 
 
+class Stretch(Fields):
+    paths: Number
+    last: Number
+    """Whether it ends the series. Any other comes after the one that follows it."""
+    step_table: Annotated[Floats, Shape(ANY, STEP)]
+
+
 UPDATE = Round("update", Nothing, Updated)
+SMOOTH = Round("smooth", Stretch, Ignored, has_step_data=False)
+"""Its report is a listing of the smoother's rows."""
+
+
+class RauchTungStriebel(Smoother):
+    def go_back_over(self, stretch: range, replay: Replay, out: Floats) -> Rounds:
+        sent = Stretch(self.paths.kept, stretch.stop == len(self.step_table), self.step_table[stretch])
+        out[:] = yield Order(SMOOTH.name, stretch.start, sent.packed(), listing=True)
 
 
 class KalmanCentre(Centre):
@@ -90,12 +108,16 @@ class KalmanCentre(Centre):
 
 
 class KalmanIslands(Islands):
+    _smoothed: tuple[Belief, Floats]
+    """While a series is being smoothed: the belief and the paths at the row before the stretch that was done last."""
+
     def make_programs(self) -> tuple[ModelProgram, ...]:
         return ()
 
     @classmethod
     def rows_carried(cls, signature: Signature, settings: Settings) -> int:
-        return signature.state_width * (1 + signature.state_width)
+        width = signature.state_width
+        return width * (1 + width) + settings.lag * math.prod(kalman_smoother.link_shape(width))
 
     @classmethod
     def upgraded(cls, cloud: Floats, signature: Signature, version: int) -> Floats:
@@ -118,7 +140,20 @@ class KalmanIslands(Islands):
         return np.zeros(kalman_rows.room_for(self.width, self.dynamics.signature.observed_width, normals))
 
     def _belief(self) -> Belief:
-        return Belief.unpacked(self.store[0][:-1, 0].copy(), self.sizes(NO_STEP_DATA))
+        return Belief.unpacked(self.store[0][: self.width * (1 + self.width), 0].copy(), self.sizes(NO_STEP_DATA))
+
+    @property
+    def _recent_links(self) -> Floats:
+        """A view."""
+        return self.store[0][self.width * (1 + self.width) : self.carried, 0].reshape(-1, *self._no_links.shape[1:])
+
+    @functools.cached_property
+    def _no_links(self) -> Floats:
+        return np.zeros((0, *kalman_smoother.link_shape(self.width)))
+
+    @functools.cached_property
+    def _room_for_links(self) -> Floats:
+        return np.zeros((4 * self.width + 2) * self.width * bool(self.settings.lag or self.settings.history))
 
     def _predicted(self, order: Order) -> Belief:
         linearise, before = self._linearisers[state_part(order.step)], self._belief()
@@ -130,32 +165,86 @@ class KalmanIslands(Islands):
     def has_compiled_rows(self) -> bool:
         return all(lineariser.compiled for lineariser in self._linearisers.values())
 
-    def _filter(self, step: int, step_table: Floats, reports: Floats) -> int:
+    def _filter(self, step: int, step_table: Floats, reports: Floats, links: Floats) -> int:
         parts = self._linearisers
         if reports.shape != (1, len(step_table) * (kalman_rows.MOMENTS + 2 * self.width)):
             raise ClusterError(MISFIT)
         transition, observation = parts[state_part(step)].for_kernel(), parts["observation"].for_kernel()
         return kalman_rows.filter_rows(
-            self.store.padded(0), step_table, transition, observation, reports[0], self._room
+            self.store.padded(0),
+            step_table,
+            transition,
+            observation,
+            reports[0],
+            self._room,
+            links,
+            self._room_for_links,
         )
 
     def run_through(
         self, step: int, step_table: Floats, plans: Floats, rule: tuple[float, int], reports: Floats
     ) -> None:
-        self._filter(step, step_table, reports)
+        self._filter(step, step_table, reports, self._no_links)
 
     @handles(UPDATE)
     def update(self, order: Order, parcels: Parcels) -> Report:
         reports = np.empty((1, kalman_rows.MOMENTS + 2 * self.width))
-        if not self._filter(order.step, order.data[None], reports):
+        links = np.empty((1, *self._no_links.shape[1:])) if self.settings.lag else self._no_links
+        if not self._filter(order.step, order.data[None], reports, links):
             belief = self._predicted(order)  # This or the next raises the error, if the fault is the model's.
             self._linearisers["observation"](belief.mean, belief.sds, order.data)
             raise gaussian.singular(gaussian.OBSERVATION) if np.isfinite(belief.root).all() else not_finite_error(0)
+        if self.settings.lag:  # Before the first row, the state is taken to have been the same.
+            recent = self._recent_links
+            recent[:] = np.concatenate([recent[1:], links]) if order.step else kalman_smoother.identity_link(self.width)
         return Report(reports)
+
+    def _taken_back(self, belief: Belief, links: Floats) -> tuple[Belief, Floats]:
+        """Over these links; and its means and sds before each."""
+        rows, moments = np.vstack([belief.mean, belief.root]), np.empty((len(links), 2 * self.width))
+        kalman_smoother.go_back(links, self._angular, rows, moments, np.empty((self.width + 2, self.width)))
+        return Belief(rows[0], rows[1:]), moments
+
+    @functools.cached_property
+    def _angular(self) -> Ints:
+        return np.array(angles(self.dynamics.signature.states), np.int64)
+
+    @handles(SMOOTH)
+    def smooth(self, order: Order, parcels: Parcels) -> Report:
+        sent, width = self.sent(SMOOTH, order), self.width
+        step_table, count = sent.step_table, int(sent.paths)
+        links = np.empty((len(step_table), *self._no_links.shape[1:]))
+        for rows in (slice(0, 1), slice(1, None)):  # The first may be that of the initial state.
+            reports = np.empty((1, len(step_table[rows]) * (kalman_rows.MOMENTS + 2 * width)))
+            if self._filter(order.step + rows.start, step_table[rows], reports, links[rows]) < len(links[rows]):
+                raise ClusterError(MISFIT)
+
+        def normals(step: int) -> Floats:
+            return np.ascontiguousarray(random.normals(self.key(0, step, random.SELECT), width, count))
+
+        if sent.last:
+            belief = self._belief()
+            self._smoothed = belief, belief.mean + normals(order.step + len(links)).T @ belief.root
+        (belief, moments), paths = self._taken_back(self._smoothed[0], links), self._smoothed[1]
+        self._smoothed, states = (belief, paths), np.empty((len(links), count, width))
+        for row in reversed(range(len(links) * bool(count))):
+            states[row] = paths
+            kalman_smoother.draw_back(links[row], self._angular, paths, normals(order.step + row), np.empty(width))
+        for values in (moments[:, ::2], states):
+            values[..., self._angular] = wrap(values[..., self._angular])
+        return Report(np.hstack([moments, np.full((len(links), 1), math.inf), states.reshape(len(links), -1)]))
 
     @handles(VIEW_PAST)
     def view_past(self, order: Order, parcels: Parcels) -> Report:
-        return _as_if_of_particles(self._belief(), self.dynamics.signature.states)
+        belief, back = self._belief(), int(self.sent(VIEW_PAST, order).rows_back)
+        if back:
+            belief = self._taken_back(belief, self._recent_links[-back:].copy())[0]
+        return _as_if_of_particles(belief, self.dynamics.signature.states)
+
+    @handles(VIEW_COVARIANCE)
+    def view_covariance(self, order: Order, parcels: Parcels) -> Report:
+        belief = self._belief()
+        return Report(Scatter(_as_if_of_particles(belief, ()).rows, belief.root.T @ belief.root).packed()[None])
 
     @handles(VIEW_PREDICTION)
     def view_prediction(self, order: Order, parcels: Parcels) -> Report:
@@ -196,6 +285,9 @@ KALMAN = Method(
         *(requirements.modest_size, requirements.LINEAR_OBSERVATION, requirements.LINEAR_TRANSITION),
         *(requirements.LINEAR_START, requirements.no_angles),
     ),
+    continuous=True,
+    lags=True,
+    smoother=RauchTungStriebel,
     particles=0,
 )
 EXTENDED = Method(
@@ -207,5 +299,8 @@ EXTENDED = Method(
         *(requirements.GAUSSIAN_NOISE, requirements.GAUSSIAN_START),
     ),
     unbiased=False,
+    continuous=True,
+    lags=True,
+    smoother=RauchTungStriebel,
     particles=0,
 )

@@ -24,9 +24,10 @@ from islandpf.filters.centre import Centre, CentreState
 from islandpf.filters.fields import STATES, Fields, Number, Shape
 from islandpf.filters.gaussian import Factor, Moments
 from islandpf.filters.islands import Islands, handles
+from islandpf.filters.library.ensemble_space import all_to_all
 from islandpf.filters.library.forecast_moments import Forecast, ForecastMoments, forecast_moments
 from islandpf.filters.method import Method, Options
-from islandpf.filters.orders import EVERYWHERE, NOTHING, Order, Parcels, Report, Rounds, Route
+from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import ADVANCE, NO_STEP_DATA, SETTLE, Nothing, Round, Summary
 from islandpf.filters.settings import Settings
 from islandpf.kernels import pairs, planning, random, resampling
@@ -81,7 +82,7 @@ class MarginalCentre(Centre):
     def __init__(self, signature: Signature, settings: Settings, defensive: bool) -> None:
         super().__init__(signature, settings)
         self._defensive = defensive
-        self._all_to_all = CentreState(NOTHING, tuple(Route(island, EVERYWHERE) for island in range(settings.islands)))
+        self._all_to_all = all_to_all(settings)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         share, width = 0.0, self.signature.state_width

@@ -7,6 +7,7 @@ With one island this is the single-computer filter, and with no resampling at al
 import functools
 
 from islandpf.arrays import Floats
+from islandpf.filters.backward_simulation import BackwardSimulation
 from islandpf.filters.islands import Islands
 from islandpf.filters.library import jitter
 from islandpf.filters.library.exchange import EXCHANGES, AheadCentre
@@ -62,14 +63,15 @@ class BootstrapIslands(ResamplingIslands):
 
 def _double(scheme: int, summary: str) -> Method:
     centre = functools.partial(AheadCentre, scheme=scheme)
-    return Method(summary, centre, BootstrapIslands, Jitter, EXCHANGES, smooths=True)
+    return Method(summary, centre, BootstrapIslands, Jitter, EXCHANGES, lags=True, smoother=BackwardSimulation)
 
 
 WEIGHTED = Method(
     "never resamples, so it suits short series only",
     functools.partial(AheadCentre, below=0.0),
     BootstrapIslands,
-    smooths=True,
+    lags=True,
+    smoother=BackwardSimulation,
 )
 BOOTSTRAP = _double(resampling.MULTINOMIAL, "resamples by independent draws")
 RESIDUAL = _double(resampling.RESIDUAL, "keeps whole expected offspring and draws the rest independently")

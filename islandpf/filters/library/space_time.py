@@ -17,6 +17,7 @@ import numpy as np
 from islandpf.compiler.algebra import Algebra
 from islandpf.compiler.values import constant, read
 from islandpf.filters import recipes, requirements
+from islandpf.filters.backward_simulation import BackwardSimulation
 from islandpf.filters.islands import handles
 from islandpf.filters.library.exchange import EXCHANGES, AheadCentre
 from islandpf.filters.library.resampling import ResamplingIslands
@@ -91,6 +92,7 @@ SPACE_TIME = Method(
         requirements.INDEPENDENT_START,
         requirements.OBSERVATION_DENSITY,
     ),
+    smoother=BackwardSimulation,
     particles=4000,
     island_size=256,
 )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.compiler.values import Value
 from islandpf.errors import InputError
 from islandpf.models.distributions import MvNormal
 from islandpf.models.model import Laws, Model, Named, Step
@@ -21,10 +22,12 @@ class LinearGaussian(Model):
     start_cov: Any = 1.0
 
     def _square(self, name: str, size: int) -> Any:
-        value = np.asarray(getattr(self, name), dtype=float)
-        if value.shape not in ((), (size,), (size, size)):
+        value = getattr(self, name)
+        value = value if isinstance(value, Value) else np.asarray(value, dtype=float)
+        shape = value.dims if isinstance(value, Value) else value.shape
+        if shape not in ((), (size,), (size, size)):
             raise InputError(f"parameter {name} must be a number, {size} variances or a {size}-by-{size} matrix")
-        return value if value.ndim == 2 else value * np.eye(size)
+        return value if len(shape) == 2 else value * np.eye(size)
 
     def initial(self) -> Laws:
         return {"x": MvNormal(self.start_mean, self._square("start_cov", len(np.atleast_2d(self.a))))}

@@ -7,6 +7,7 @@ import numpy as np
 from islandpf.models.distributions import Normal
 from islandpf.models.library.runge_kutta import runge_kutta
 from islandpf.models.model import Laws, Model, Named, Step
+from islandpf.models.positions import Positions
 
 
 class Lorenz96(Model):
@@ -30,3 +31,6 @@ class Lorenz96(Model):
 
     def observation(self, x: Named, step: Step) -> Laws:
         return {"y": Normal(x.x, self.noise_sd)}
+
+    def positions(self) -> Positions:
+        return Positions({"x": np.arange(self.size), "y": np.arange(self.size)}, period=self.size)

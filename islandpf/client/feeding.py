@@ -1,0 +1,77 @@
+"""Take one series through a filter, and add what is wanted at its end."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from islandpf.client.filter import Filter
+from islandpf.client.local import Tell
+from islandpf.client.result import Block, Result
+from islandpf.client.smoothing import Smoothing, replaying
+from islandpf.filters.settings import Settings
+from islandpf.filters.smoother import MAX_PATHS
+from islandpf.keywords import whole
+from islandpf.tables.table import Batch
+
+log = logging.getLogger("islandpf")
+
+
+@dataclass
+class Wishes:
+    forecast: int = 0
+    sample: bool = False
+    smooth: bool = False
+    trajectories: int = 0
+    rows: bool = True
+    """Whether the result is to hold the rows of output."""
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        self.trajectories = whole("trajectories", self.trajectories or 0, 0, MAX_PATHS)
+
+    @property
+    def whole_series(self) -> bool:
+        return bool(self.smooth or self.trajectories)
+
+    def check(self, settings: Settings) -> None:
+        if self.whole_series:
+            replaying(settings, 1)
+
+
+class Feeding:
+    def __init__(self, stream: Filter, wishes: Wishes) -> None:
+        wishes.check(stream.job.settings)
+        self.stream, self._wishes = stream, wishes
+        self.blocks: list[Block] = []
+        self._smoothing: Smoothing | None = None
+
+    def feed(self, batches: Iterable[Batch], tell: Tell | None = None) -> Iterator[Block]:
+        """A series that is to be smoothed must come whole."""
+        wishes = self._wishes
+        if wishes.whole_series:
+            batches = list(batches)
+            count = sum(len(batch.rows) for batch in batches)
+            self._smoothing = Smoothing(self.stream, count, bool(wishes.smooth), wishes.trajectories)
+        for block in self.stream.feed(batches):
+            self.blocks += [block] * (wishes.rows or wishes.whole_series)
+            yield block
+
+    def so_far(self) -> Result:
+        return self.stream.result(self.blocks)
+
+    def finish(self, tell: Tell | None = None) -> Result:
+        stream, wishes = self.stream, self._wishes
+        ahead = stream.forecast(wishes.forecast) if wishes.forecast else None
+        sample = stream.sample() if wishes.sample else None
+        lagged = stream.smoothed(self.so_far()) if stream.job.settings.lag and self.blocks else None
+        stream.settle()
+        result = self.so_far()
+        result.forecast, result.sample, result.smoothed = ahead, sample, lagged
+        if self._smoothing is not None and (warning := self._smoothing.fill_in(result, tell)):
+            result.warnings.append(warning)
+            log.log(logging.DEBUG if wishes.quiet else logging.WARNING, "%s", warning)
+        return result
+
+    def close(self) -> None:
+        if self._smoothing is not None:
+            self._smoothing.close()
