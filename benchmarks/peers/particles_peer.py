@@ -1,4 +1,7 @@
-"""The bootstrap filter of `particles`, resampling systematically at every step and collecting moments."""
+"""The bootstrap filter of `particles`, resampling systematically at every step and collecting moments.
+
+Asked for paths, it resamples by the ESS, as we then do, and smooths by its quickest method.
+"""
 
 import json
 import sys
@@ -80,6 +83,11 @@ for line in sys.stdin:
     np.random.seed(request["seed"])  # noqa: NPY002
     problem = models.Bootstrap(ssm=MODELS[request["model"]], data=np.array(request["y"]))
     started = time.perf_counter()
-    smc = particles.SMC(fk=problem, N=request["particles"], ESSrmin=2.0, collect=[collectors.Moments()])
+    smooths = "paths" in request
+    resampling = {"store_history": True} if smooths else {"ESSrmin": 2.0}
+    smc = particles.SMC(fk=problem, N=request["particles"], collect=[collectors.Moments()], **resampling)
     smc.run()
-    print(json.dumps({"seconds": time.perf_counter() - started, "loglik": float(smc.logLt)}), flush=True)
+    level = np.mean(smc.hist.backward_sampling_mcmc(request["paths"])[:100]) if smooths else None
+    print(
+        json.dumps({"seconds": time.perf_counter() - started, "loglik": float(smc.logLt), "level": level}), flush=True
+    )

@@ -19,7 +19,16 @@ def serve():
     model = pypomp.models.dacca()
     for line in sys.stdin:
         answer = {"data": str(Path(pypomp.__file__).parent / "data" / "dacca")}
-        if request := json.loads(line):
+        if "iterations" in (request := json.loads(line)):
+            walked = ("sigma", "bs", "omegas")
+            sds = pypomp.RWSigma({name: 0.02 * name.startswith(walked) for name in model.canonical_param_names})
+            theta, started = pypomp.models.dacca().theta, time.perf_counter()
+            model.mif(
+                request["particles"], request["iterations"], sds, key=jax.random.key(request["seed"]), theta=theta
+            )
+            model.results_history[-1].traces()
+            answer = {"seconds": (time.perf_counter() - started) / request["iterations"]}
+        elif request:
             started = time.perf_counter()
             model.pfilter(request["particles"], key=jax.random.key(request["seed"]))
             loglik = np.asarray(model.results_history[-1].logLiks).item()

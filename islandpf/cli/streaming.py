@@ -67,9 +67,9 @@ def _check_lag(output: OutputOptions, lag: int) -> None:
         raise InputError("--smoothed needs a lag or the whole series; give --lag or --smooth")
 
 
-def _wishes(output: OutputOptions) -> Wishes:
+def _wishes(output: OutputOptions, stream: str | None = None) -> Wishes:
     sample, rows = bool(output.sample or output.plot_cloud), any((*output.plots, output.smoothed))
-    return Wishes(output.forecast, sample, output.smooth, output.trajectories, rows)
+    return Wishes(output.forecast, sample, output.smooth, output.trajectories, rows, bool(stream or output.checkpoint))
 
 
 def stream_through(model: Model, settings: dict[str, Any], data: str, reading: Reading, output: OutputOptions) -> None:
@@ -80,7 +80,9 @@ def stream_through(model: Model, settings: dict[str, Any], data: str, reading: R
         with Checkpointing(stream, output.checkpoint, live=data == "-") as checkpointing:
             with (
                 observations.read(data, stream.wanted, reading) as source,
-                contextlib.closing(feeding_of(stream, reading, _wishes(output), source, settings)) as feeding,
+                contextlib.closing(
+                    feeding_of(stream, reading, _wishes(output, settings.get("stream")), source, settings)
+                ) as feeding,
             ):
                 batches = source.batches if _wishes(output).whole_series else checkpointing.guarding(source.batches)
                 result = _write_rows(feeding, batches, stream, data, reading.by, output)

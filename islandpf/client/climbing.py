@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor
 from dataclasses import dataclass
 from typing import Any
@@ -54,7 +54,11 @@ class Climbing:
             pool,
         ):
             fresh = settings.particles if method.continuous else min(_FRESH * settings.particles, method.most_particles)
-            shared = problem.parameters, lambda values, seed: likelihood(values, fresh, seed), settings.seed, tick
+
+            def estimate(values: Sequence[float], seed: int, rough: bool) -> float:
+                return likelihood(values, settings.particles if rough else fresh, seed)
+
+            shared = problem.parameters, estimate, settings.seed, tick
             if method.continuous:
                 surface: Surface = SmoothSurface(*shared, noisy=method.particles > 0)
             else:

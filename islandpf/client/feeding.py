@@ -1,5 +1,6 @@
 """Take one series through a filter, and add what is wanted at its end."""
 
+import collections
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,11 +8,11 @@ from dataclasses import dataclass
 from islandpf.client.filter import Filter
 from islandpf.client.local import Tell
 from islandpf.client.result import Block, Result
-from islandpf.client.smoothing import Smoothing, replaying
+from islandpf.client.smoothing import Smoothing, with_history
 from islandpf.filters.settings import Settings
 from islandpf.filters.smoother import MAX_PATHS
 from islandpf.keywords import whole
-from islandpf.tables.table import Batch
+from islandpf.tables.table import Batch, joined
 
 log = logging.getLogger("islandpf")
 
@@ -24,6 +25,8 @@ class Wishes:
     trajectories: int = 0
     rows: bool = True
     """Whether the result is to hold the rows of output."""
+    lasting: bool = False
+    """Whether the filter is to be gone on with, as a named stream or from a file."""
     quiet: bool = False
 
     def __post_init__(self) -> None:
@@ -35,7 +38,7 @@ class Wishes:
 
     def check(self, settings: Settings) -> None:
         if self.whole_series:
-            replaying(settings, 1)
+            with_history(settings, 1)
 
 
 class Feeding:
@@ -47,14 +50,23 @@ class Feeding:
 
     def feed(self, batches: Iterable[Batch], tell: Tell | None = None) -> Iterator[Block]:
         """A series that is to be smoothed must come whole."""
-        wishes = self._wishes
-        if wishes.whole_series:
-            batches = list(batches)
-            count = sum(len(batch.rows) for batch in batches)
-            self._smoothing = Smoothing(self.stream, count, bool(wishes.smooth), wishes.trajectories)
-        for block in self.stream.feed(batches):
-            self.blocks += [block] * (wishes.rows or wishes.whole_series)
+        whole_series = self._wishes.whole_series
+        for block in self._feed_whole(joined(list(batches))) if whole_series else self.stream.feed(batches):
+            self.blocks += [block] * (self._wishes.rows or whole_series)
             yield block
+
+    def _feed_whole(self, batch: Batch) -> Iterator[Block]:
+        """The smoother's filter takes the place of the user's, unless that one has to see the rows too."""
+        wishes = self._wishes
+        self._smoothing = Smoothing(
+            self.stream, len(batch.rows), bool(wishes.smooth), wishes.trajectories, wishes.lasting
+        )
+        if wishes.lasting:
+            yield from self.stream.feed([batch])
+            collections.deque(self._smoothing.feed(batch), maxlen=0)
+        else:
+            self.stream = self._smoothing.filter
+            yield from self._smoothing.feed(batch)
 
     def so_far(self) -> Result:
         return self.stream.result(self.blocks)
@@ -74,4 +86,4 @@ class Feeding:
 
     def close(self) -> None:
         if self._smoothing is not None:
-            self._smoothing.close()
+            self._smoothing.filter.close()

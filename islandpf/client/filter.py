@@ -10,16 +10,20 @@ import msgspec
 import numpy as np
 
 from islandpf import defaults
+from islandpf.arrays import Floats
 from islandpf.client import saved
 from islandpf.client.cluster import Cluster
-from islandpf.client.local import Backend
+from islandpf.client.local import Tell
 from islandpf.client.opening import Opening
 from islandpf.client.remote import Remote, Streaming
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.client.saved import File, LastRow, SavedFilter, Standing
 from islandpf.errors import Error, InputError, unknown
+from islandpf.filters.errands import NO_PATHS, Kind
+from islandpf.filters.orders import NOTHING
 from islandpf.filters.registry import METHODS
 from islandpf.filters.settings import MAX_FORECAST, Settings
+from islandpf.filters.smoother import Paths
 from islandpf.keywords import takes, whole
 from islandpf.models.loading import load_model
 from islandpf.models.model import Model, Named
@@ -138,19 +142,21 @@ class Filter:
         )
         saved.write(path, standing, backend.write_checkpoint)
 
-    def backend_for(self, settings: Settings) -> Backend:
-        """For another filter of the same model, in the same place."""
-        return self._backend.another(msgspec.structs.replace(self.job, settings=settings))
-
-    def sibling(self, seed: int) -> Self:
-        """A new filter that differs from this one in its seed, and logs no warnings. The model is not traced again."""
+    def sibling(self, settings: Settings, quiet: bool = False) -> Self:
+        """A new filter of the same model and in the same place, with other settings. Nothing is traced again."""
         other, backend = (
             object.__new__(type(self)),
-            self.backend_for(msgspec.structs.replace(self.job.settings, seed=seed)),
+            self._backend.another(msgspec.structs.replace(self.job, settings=settings)),
         )
-        vars(other).update(vars(self), _backend=backend, job=backend.job, _warn=log.debug, _own_warnings=[])
+        vars(other).update(vars(self), _backend=backend, job=backend.job, columns=backend.columns)
         other._last, other._stopped, other._warned, other._closed = None, None, 0, False
+        other._warn, other._own_warnings = (log.debug, []) if quiet else (self._warn, list(self._own_warnings))
         return other
+
+    def errand(self, kind: Kind, rows: Floats = NOTHING, paths: Paths = NO_PATHS, tell: Tell | None = None) -> Floats:
+        """For the library's own use: see `filters.errands`."""
+        self._check_usable()
+        return self._backend.errand(kind, rows, paths, tell)
 
     @property
     def seed(self) -> int:

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from islandpf import machine
@@ -77,7 +78,8 @@ class ManySeries:
                     raise type(failure)(f"{self._by} {name}: {failure}")
 
     def _begin(self, name: str) -> Feeding:
-        return Feeding(self._first.sibling(seed_of_series(self._first.seed, name)), self._wishes)
+        settings = msgspec.structs.replace(self._first.job.settings, seed=seed_of_series(self._first.seed, name))
+        return Feeding(self._first.sibling(settings, quiet=True), self._wishes)
 
     def _run_all(self, parts: Mapping[str, Batch], tell: Tell | None) -> list[tuple[list[Block], Error | None]]:
         ended, outcomes = threading.Event(), []

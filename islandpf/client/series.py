@@ -59,10 +59,8 @@ def run(
     the error's `partial` holds the rows that were computed.
     """
     how, times = describe(columns, time, time_unit, reading, by=by, long=long, late=late)
-    model, wishes = (
-        as_model(model),
-        Wishes(forecast, keep_sample, smooth, trajectories, quiet=bool(settings.get("quiet"))),
-    )
+    model, lasting = as_model(model), checkpoint is not None or settings.get("stream") is not None
+    wishes = Wishes(forecast, keep_sample, smooth, trajectories, lasting=lasting, quiet=bool(settings.get("quiet")))
     settings |= going_on_from(checkpoint, how, settings) | {"time_unit": time_unit}
     with on_workers(workers, [model], settings), filter_for(how, model, settings) as stream:
         feeding: Feeding | ManySeries = Feeding(stream, wishes)

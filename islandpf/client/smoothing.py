@@ -1,5 +1,8 @@
-"""Smooth a whole series, in a second filter that replays it."""
+"""Smooth a whole series, with a filter that can go back over it."""
 
+from collections.abc import Iterator
+
+import msgspec
 import numpy as np
 
 from islandpf.client.filter import Filter
@@ -9,26 +12,25 @@ from islandpf.errors import InputError
 from islandpf.filters.registry import configure
 from islandpf.filters.settings import MAX_HISTORY, Settings
 from islandpf.filters.smoother import Paths
-from islandpf.keywords import offered
 from islandpf.models.signature import components, laid_out
+from islandpf.tables.table import Batch
 
 _FEWEST_PATHS, _MOST_PATHS, _PARTICLES_FOR_A_PATH, _MOST_NUMBERS = 1000, 10_000, 10, 1 << 20
 _FEW = 30
 """Distinct particles, from which a mean is off by a fifth of the sd."""
 
 
-def replaying(settings: Settings, rows: int) -> Settings:
-    """Those of the second filter, if the method can smooth."""
+def with_history(settings: Settings, rows: int) -> Settings:
+    """If the method can smooth."""
     if rows > MAX_HISTORY:
         raise InputError(f"up to {MAX_HISTORY:,} rows can be smoothed whole; for more, use --lag")
-    plain = {name: getattr(settings, name) for name, setting in offered(Settings).items() if not setting.output}
-    return configure(**plain, history=rows)
+    return configure(**msgspec.structs.asdict(settings) | {"history": rows})
 
 
 class Smoothing:
-    """It is made before the series is filtered, so that what will not fit is refused at once."""
+    """Its `filter` is a sibling of the user's, with the same output. What will not fit is refused as that is made."""
 
-    def __init__(self, stream: Filter, rows: int, moments: bool, trajectories: int) -> None:
+    def __init__(self, stream: Filter, rows: int, moments: bool, trajectories: int, quiet: bool) -> None:
         if stream.steps:
             raise InputError(
                 f"the filter goes on after {stream.steps:,} rows, and smoothing needs them all; smooth the whole "
@@ -36,15 +38,22 @@ class Smoothing:
             )
         settings, signature = stream.job.settings, stream.job.signature
         usual = min(max(settings.particles // _PARTICLES_FOR_A_PATH, _FEWEST_PATHS), _MOST_PATHS)
-        usual = min(usual, _MOST_NUMBERS // signature.state_width)
+        usual = min(usual // 10 if trajectories else usual, _MOST_NUMBERS // signature.state_width)
         self._paths, self._moments = Paths(max(trajectories, usual * moments), trajectories), moments
         self._paths.check(signature, rows)
-        self._backend = stream.backend_for(replaying(settings, rows))
+        self.filter = stream.sibling(with_history(settings, rows), quiet)
+
+    def feed(self, batch: Batch) -> Iterator[Block]:
+        """All the rows."""
+        stretch = self.filter.job.settings.stretch
+        for some in (slice(first, first + stretch) for first in range(0, len(batch.rows), stretch)):
+            self.filter.errand("stash")
+            yield from self.filter.feed([batch._replace(rows=batch.rows[some], labels=batch.labels[some])])
 
     def fill_in(self, result: Result, tell: Tell | None) -> str:
         """Give a result its `smoothed` and its `trajectories`. Return a warning, if one is due."""
         signature, paths = result.job.signature, self._paths
-        rows = self._backend.errand("smooth", signature.rows_of(result.givens), paths, tell)
+        rows = self.filter.errand("smooth", signature.rows_of(result.givens), paths, tell)
         moments, distinct, states = np.hsplit(rows, [width := 2 * signature.state_width, width + 1])
         if self._moments:
             moments = np.vstack([moments[:-1], result.rows[-1, :width]])  # There the filter has it from more particles.
@@ -61,6 +70,3 @@ class Smoothing:
             if len(few)
             else ""
         )
-
-    def close(self) -> None:
-        self._backend.close()

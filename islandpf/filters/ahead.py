@@ -106,16 +106,20 @@ class IslandsAhead:
         else:
             with contextlib.suppress(Error):  # It may be for nothing. If not, the row will raise it again by itself.
                 for row, step_data in enumerate(stretch.step_table):
-                    reports[:, row * width :][:, :width] = self._row(order, row, step_data, plans, rule)
+                    self._row(order, row, step_data, plans, rule, reports, row * width)
         if np.isnan(reports[:, -width]).any():
             self._plans = None
         return reports
 
-    def _row(self, order: Order, row: int, step_data: Floats, plans: Floats, rule: tuple[float, int]) -> Floats:
+    def _row(
+        self, order: Order, row: int, step_data: Floats, plans: Floats, rule: tuple[float, int], out: Floats, start: int
+    ) -> None:
+        """The reports are written only once they are all in."""
         reports = []
         for view in order.views:
             own = Order(view.name, order.step + row, np.array(view.sent) if view.sent else step_data, plans)
             reports.append(self._islands.obey(own, {}).rows)
             if view.name == ADVANCE.name:
                 planning.plan_by_themselves(reports[-1], 0, *rule, plans)
-        return np.hstack(reports)
+        for report in reports:
+            out[:, start : (start := start + report.shape[1])] = report

@@ -70,7 +70,8 @@ class Islands:
         self._effort = share * self.carried * self.cost * (1 if dynamics.compiled else 10)
         self._threads = thread_pool.threads_for(len(numbers), self._effort)
         self._report_shape = len(numbers), weights.MOMENTS + 2 * self.width
-        self._stashed: list[list[Floats]] = []
+        self._stashed: dict[int, list[Floats]] = {}
+        self._start = [cloud.copy() for cloud in self.save()] if settings.history else []
         self._handlers: dict[str, Callable[[Order, Parcels], Report]] = {}
         self.add_handlers(self)
 
@@ -194,13 +195,14 @@ class Islands:
 
     @handles(STASH)
     def stash(self, order: Order, parcels: Parcels) -> Report:
-        """Keep a copy of the islands to come back to. The last to be kept is the first to come back."""
-        self._stashed.append([cloud.copy() for cloud in self.save()])
+        """Keep a copy of the islands to come back to, under the order's step. One of their start is there anyway."""
+        if order.step:
+            self._stashed[order.step] = [cloud.copy() for cloud in self.save()]
         return Report(self.no_plans)
 
     @handles(UNSTASH)
     def unstash(self, order: Order, parcels: Parcels) -> Report:
-        self.load(self._stashed.pop())
+        self.load(self._stashed.pop(order.step) if order.step else self._start)
         return Report(self.no_plans)
 
     # What methods are built from.
@@ -264,11 +266,16 @@ class Islands:
 
     def share(self, work: Callable[[int, int], None], rows: float = 1) -> None:
         """Call `work(start, stop)` on stretches of places, in as many threads as so many rows' work is worth."""
-        threads = self.thread_pool.threads_for(len(self.store), int(self._effort * rows))
-        self.thread_pool.share(work, self.store.sizes, threads)
+        if len(self.numbers) == 1:
+            work(0, 1)
+        else:
+            threads = self.thread_pool.threads_for(len(self.store), int(self._effort * rows))
+            self.thread_pool.share(work, self.store.sizes, threads)
 
     def for_each(self, work: Callable[[int], Any]) -> list[Any]:
         """What a function gives for the island at each place."""
+        if len(self.numbers) == 1:
+            return [work(0)]
         results: list[Any] = [None] * len(self.store)
 
         def stretch(start: int, stop: int) -> None:

@@ -29,6 +29,12 @@ class RunState(msgspec.Struct, frozen=True):
     totals: RunTotals = msgspec.field(name="tally")
     centre: CentreState = msgspec.field(name="memory")
 
+    def copy(self) -> "RunState":
+        own = {name: array.copy() for name, array in self.centre.own.items()}
+        return RunState(
+            self.totals.copy(), msgspec.structs.replace(self.centre, plans=self.centre.plans.copy(), own=own)
+        )
+
 
 class Run:
     """Turns each step's data into a row of output, by way of orders that a transport has obeyed."""
@@ -63,6 +69,8 @@ class Run:
         self.runs_ahead = self._most_rows > 1
         self._posted: tuple[Order, Floats] | None = None
         """The order that the islands have been sent in advance, and the data of its steps."""
+        self.stashed: dict[int, RunState] = {}
+        """By their steps: the states for which the islands have a copy stashed, to smooth from."""
         self._went_back = False
         """The next row has an exchange before it or an error in it, and so takes an order of its own."""
 

@@ -51,8 +51,8 @@ def _log_terms(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
     return [dynamics.log_terms(part, before, dynamics.state(algebra))]
 
 
-def _log_transition(part: Part, dynamics: Dynamics, algebra: Algebra) -> list[Any]:
-    return [np.sum(_log_terms(part, dynamics, algebra)[0])]
+def _log_transition(dynamics: Dynamics, algebra: Algebra) -> list[Any]:
+    return [np.sum(_log_terms("transition", dynamics, algebra)[0])]
 
 
 def state_part(step: int) -> Part:
@@ -69,7 +69,7 @@ class ModelFunctions:
     def _run(
         self, recipe: _PartRecipe, part: Part, inputs: Floats, step_data: Floats, key: int = 0, checked: bool = True
     ) -> Floats:
-        outputs = 1 if recipe in (_log_likelihood, _log_transition) else self._widths[part]
+        outputs = 1 if recipe is _log_likelihood else self._widths[part]
         program = shared(self.dynamics, recipe, len(inputs), outputs, part)
         values = program(np.ascontiguousarray(inputs), inputs.shape[1], step_data, key)
         if checked and not (values < np.inf if recipe in (_log_likelihood, _log_terms) else np.isfinite(values)).all():
@@ -98,9 +98,9 @@ class ModelFunctions:
         """The log-density's terms. For a transition, `states` holds the new state above the old one."""
         return self._run(_log_terms, part, states, step_data, checked=checked)
 
-    def log_transition(self, pairs: Floats, step_data: Floats) -> Floats:
-        """Their sum for a transition, which need not be a number."""
-        log_densities: Floats = self._run(_log_transition, "transition", pairs, step_data, checked=False)[0]
+    def log_transition(self, pairs: Floats, count: int, step_data: Floats) -> Floats:
+        """Their sum for a transition, which need not be a number, in the first `count` columns."""
+        log_densities: Floats = shared(self.dynamics, _log_transition, len(pairs), 1)(pairs, count, step_data)[0]
         return log_densities
 
     def noise_sds(self, states: Floats, step_data: Floats) -> Floats:

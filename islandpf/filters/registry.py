@@ -147,7 +147,7 @@ def cloud_rows(signature: Signature, settings: Settings) -> int:
 
 def bytes_held(signature: Signature, settings: Settings) -> int:
     """The size of all the islands at the start, and of the copies that a smoother will keep."""
-    copies = 1 + (2 if METHODS[settings.method].particles else 3) * settings.stretch * bool(settings.history)
+    copies = 1 + (2 if METHODS[settings.method].particles else 3) * (settings.stretch + 1) * bool(settings.history)
     return 8 * settings.particles * (cloud_rows(signature, settings) * copies + 1)
 
 

@@ -43,6 +43,8 @@ class Smoother:
 
     def __init__(self, centre: Centre, paths: Paths, step_table: Floats) -> None:
         self.centre, self.paths, self.step_table = centre, paths, step_table
+        self.lead = int(centre.settings.start_time is not None)
+        """By which a step's index exceeds its row."""
 
     def go_back_over(self, stretch: range, replay: Replay, out: Floats) -> Rounds:
         """With the islands as they were before its first row. Fill in the stretch's rows."""

@@ -62,11 +62,11 @@ class NoisySurface(Surface):
 
     def _rescaled(self, point: Floats, scales: Floats, purpose: Purpose) -> Floats:
         """Shorter where the data pin a parameter down far more closely than its range suggests."""
-        level, scales = self.at(point, purpose), scales.copy()
+        level, scales = self.at(point, purpose, rough=True), scales.copy()
         for place, axis in enumerate(np.eye(len(point)) * (level > -math.inf)):
             for _ in range(8 * bool(axis.any())):
                 step = _TRIAL * self._last_reach * scales * axis
-                falls = [level - self.at(point + sign * step, purpose) for sign in (1, -1)]
+                falls = [level - self.at(point + sign * step, purpose, rough=True) for sign in (1, -1)]
                 fall = min(falls) if math.inf in falls else sum(falls) / 2
                 if not fall > _STEEP:
                     break

@@ -17,7 +17,7 @@ _TO_CHOOSE, _TO_REPORT = 6, 16
 """Fresh filters. Those that chose the best would flatter it."""
 _APART, _APART_IF_EXACT = 1.0, 0.01
 """In log-likelihood, besides the Monte Carlo error."""
-_NOISY = 1.0
+_NOISY, _PLAINLY_LOWER = 1.0, 10.0
 
 
 class Maximum(NamedTuple):
@@ -50,7 +50,7 @@ def maximise(surface: Surface, own: Sequence[float], count: int, threads: Execut
         )
     points = np.array([one.end for one, end in zip(climbs, ends, strict=True) if _agree(surface, end, top)])
     # Where the climbs end scattered around one top, their mean is nearer to it.
-    middle = surface.estimate(points.mean(axis=0), _TO_CHOOSE, (_ENDS, count), threads.map)
+    middle = surface.estimate(points.mean(axis=0), _TO_CHOOSE, (_ENDS, count), threads.map) if len(points) > 1 else top
     point = points.mean(axis=0) if middle.loglik > top.loglik - top.error else climbs[winner].end
     estimate = surface.estimate(point, _TO_REPORT, (_BEST,), threads.map)
     if estimate.loglik == -math.inf:
@@ -119,7 +119,10 @@ def _at_a_bound(surface: Surface, point: Floats, estimate: Estimate, place: int)
     gap, bound, sign = min((value - parameter.low, parameter.low, -1), (parameter.high - value, parameter.high, 1))
     if math.isinf(gap) or gap > 0.03 * (parameter.high - parameter.low):
         return ""
-    nearer = surface.estimate(point + 4 * sign * (np.arange(len(point)) == place), _TO_CHOOSE, (_BOUNDS, place))
+    pushed = point + 4 * sign * (np.arange(len(point)) == place)
+    if surface.at(pushed, (_BOUNDS, place), rough=True) < estimate.loglik - _PLAINLY_LOWER:
+        return ""
+    nearer = surface.estimate(pushed, _TO_CHOOSE, (_BOUNDS, place))
     level = nearer.loglik > estimate.loglik - 0.01 - 2 * math.hypot(min(nearer.error, 0.1), estimate.error)
     return (
         f"the likelihood is greatest at the bound {exact(bound)} of {parameter.name}; widen that, if it may be" * level

@@ -31,7 +31,10 @@ class Estimate(NamedTuple):
 
 
 class Surface(ABC):
-    """`likelihood` takes the parameters' values and a seed. `tick` is told of work, in which a whole climb counts 1."""
+    """`likelihood` takes the parameters' values, a seed, and whether a rough estimate will do.
+
+    `tick` is told of work, in which a whole climb counts 1.
+    """
 
     noisy: bool
     """Whether one estimate differs from the next."""
@@ -39,7 +42,7 @@ class Surface(ABC):
     def __init__(
         self,
         parameters: Sequence[Parameter],
-        likelihood: Callable[[Sequence[float], int], float],
+        likelihood: Callable[[Sequence[float], int, bool], float],
         seed: int,
         tick: Callable[[float], None],
     ) -> None:
@@ -53,10 +56,10 @@ class Surface(ABC):
     def generator(self, purpose: Purpose) -> np.random.Generator:
         return np.random.default_rng([self._seed, len(purpose), *purpose])
 
-    def at(self, point: Floats, purpose: Purpose) -> float:
+    def at(self, point: Floats, purpose: Purpose, rough: bool = False) -> float:
         self._tick(0.0)
         try:
-            return self._likelihood(self.values(point), int(self.generator(purpose).integers(2**63)))
+            return self._likelihood(self.values(point), int(self.generator(purpose).integers(2**63)), rough)
         except (ModelError, InputError) as error:
             self.failure = str(error)
             return -math.inf

@@ -9,21 +9,67 @@ A particle's *label* is its place in its island times the number of islands, plu
 
 import math
 
+import numpy as np
+
 from islandpf.arrays import Floats, Ints
-from islandpf.kernels import lanes, maths, random
+from islandpf.kernels import bits, lanes, maths, random
 from islandpf.kernels.blocks import copy
 from islandpf.kernels.jit import helper, kernel
 
 CANDIDATES = 3
 NONE = -1.0
 """In place of a parent or of an island."""
+_LEVELS = 11
+"""Of a tree over the largest island."""
 
 SLOT, LABEL, PARENT, LOG_DENSITY, STATE = range(5)
 """The columns of a listing of candidates. Candidate c of path p has the slot c * paths + p."""
 
 
+def room_for(size: int) -> int:
+    """The numbers in the tree over so many running sums."""
+    return size // (lanes.WIDTH - 1) + _LEVELS
+
+
+@helper
+def _grow(sums: Floats, tree: Floats) -> None:
+    """Each level holds the last of every eight below it. They lie end to end, from the lowest."""
+    level, used = sums[:], 0
+    while len(level) > lanes.WIDTH:
+        above = tree[used:][: -(-len(level) // lanes.WIDTH)]
+        for i in range(len(above) - 1):
+            above[i] = level[lanes.WIDTH * i + lanes.WIDTH - 1]
+        above[-1], level, used = level[-1], above, used + len(above)
+
+
+@helper
+def _search(sums: Floats, tree: Floats, points: Floats, places: Ints) -> None:
+    """The first sum that each point does not exceed.
+
+    All the points go down a level at a time, which has no branch to mispredict, and lets their loads overlap.
+    """
+    span, end = 1, 0
+    while len(sums) > lanes.WIDTH * span:
+        span *= lanes.WIDTH
+        end += -(-len(sums) // span)
+    for i in range(len(points)):
+        places[i] = 0
+    while span:
+        length = -(-len(sums) // span)
+        level, end, span = tree[end - length : end] if span > 1 else sums[:], end - length, span // lanes.WIDTH
+        for i in range(len(points)):
+            start = lanes.WIDTH * places[i]
+            places[i] = min(start + lanes.count_below(lanes.load(level, start, math.inf), points[i]), length - 1)
+
+
+@helper
+def _gather(values: Floats, places: Ints, out: Floats) -> None:
+    for i in range(len(places)):
+        out[i] = values[np.uint64(places[i])]
+
+
 @kernel
-def remember(cloud: Floats, weights: Floats, island: int, islands: int, kept: Floats) -> None:
+def remember(cloud: Floats, weights: Floats, island: int, islands: int, kept: Floats, tree: Floats) -> None:
     """Keep the states, the parents' labels and the running sum of the weights; then label the particles anew."""
     size, states, labels = len(weights), len(kept) - 2, cloud[-2]
     for row in range(states):
@@ -35,30 +81,19 @@ def remember(cloud: Floats, weights: Floats, island: int, islands: int, kept: Fl
     for start in range(0, size, lanes.WIDTH):
         total = lanes.add(lanes.last(total), lanes.running_sum(lanes.load(weights, start, 0.0)))
         lanes.store(sums, start, total)
-
-
-@helper
-def _search(sums: Floats, points: Floats, places: Ints) -> None:
-    """The first sum above each point. All go a level at a time, which has no branch to mispredict."""
-    for i in range(len(points)):
-        places[i] = 0
-    left = len(sums)
-    while left > 1:
-        half = left // 2
-        for i in range(len(points)):
-            places[i] += half * (sums[places[i] + half - 1] <= points[i])
-        left -= half
+    _grow(sums[:size], tree)
 
 
 @kernel
-def allot(sums: Floats, parents: Floats, key: int, sources: Floats, points: Floats, places: Ints) -> None:
+def allot(sums: Floats, parents: Floats, key: int, sources: Floats, points: Floats, places: Ints, tree: Floats) -> None:
     """Give each candidate its island, from the running sum of the islands' weights."""
+    _grow(sums, tree)
     for path in range(len(parents)):
-        sources[0, path] = NONE if parents[path] == NONE else int(parents[path]) % len(sums)
+        sources[0, path] = min(parents[path], parents[path] - len(sums) * np.floor(parents[path] / len(sums)))
     for candidate in range(1, CANDIDATES):
         for path in range(len(parents)):
             points[path] = sums[-1] * random.uniform(key, candidate * len(parents) + path)
-        _search(sums, points, places)
+        _search(sums, tree, points, places)
         for path in range(len(parents)):
             sources[candidate, path] = places[path]
 
@@ -66,56 +101,55 @@ def allot(sums: Floats, parents: Floats, key: int, sources: Floats, points: Floa
 @kernel
 def list_candidates(
     kept: Floats,
+    tree: Floats,
     size: int,
     island: int,
     islands: int,
     sources: Floats,
     parents: Floats,
+    later: Floats,
     key: int,
     listing: Floats,
-    points: Floats,
-    places: Ints,
+    pairs: Floats,
+    integers: Ints,
 ) -> int:
-    """Fill in those that an island has, but for their densities. Return how many, or -1 if a parent does not exist."""
-    sums, paths, count, drawn = kept[-1][:size], len(parents), 0, 0
+    """Fill in those that an island has, but for their densities. Return how many, or -1 if a parent does not exist.
+
+    A column of `pairs` gets the candidate's state below its path's `later` one, as the transition's density takes them.
+    """
+    sums, states, paths, count, drawn = kept[-1][:size], len(later), len(parents), 0, 0
+    own_paths, places, slots, spare = integers[0], integers[1], integers[2], pairs[0]
     for candidate in range(len(sources)):
         for path in range(paths):
-            if sources[candidate, path] == island:
-                slot = listing[count, SLOT] = candidate * paths + path
-                if candidate:
-                    points[count] = sums[-1] * random.uniform(key, slot) if size else 0.0
-                else:
-                    places[count], drawn = int(parents[path]) // islands, count + 1
-                count += 1
-    _search(sums, points[drawn:count], places[drawn:count])
-    for row in range(count):
-        place, entry = places[row], listing[row]
-        if not 0 <= place < size:
+            own_paths[count], slots[count] = path, candidate * paths + path
+            count += sources[candidate, path] == island
+        drawn = drawn if candidate else count
+    if not size:
+        return -1 if count else 0
+    for row in range(drawn):
+        places[row] = parents[own_paths[row]] / islands
+        if not 0 <= places[row] < size:
             return -1
-        entry[LABEL], entry[PARENT], entry[LOG_DENSITY] = place * islands + island, kept[-2, place], math.nan
-        for component in range(len(kept) - 2):
-            entry[STATE + component] = kept[component, place]
+    for row in range(drawn, count):
+        spare[row] = sums[-1] * random.uniform(key, slots[row])
+    _search(sums, tree, spare[drawn:count], places[drawn:count])
+    _gather(kept[-2], places[:count], spare)
+    for row in range(count):
+        listing[row, SLOT], listing[row, LABEL] = slots[row], places[row] * islands + island
+        listing[row, PARENT], listing[row, LOG_DENSITY] = spare[row], math.nan
+    for component in range(states):
+        _gather(later[component], own_paths[:count], pairs[component])
+        _gather(kept[component], places[:count], pairs[states + component])
+        for row in range(count):
+            listing[row, STATE + component] = pairs[states + component, row]
     return count
-
-
-@kernel
-def pair_up(listing: Floats, later: Floats, pairs: Floats) -> None:
-    """Each candidate below the later state of its path, as the transition's density takes them."""
-    states, paths = later.shape
-    for row in range(len(listing)):
-        path = int(listing[row, SLOT])
-        while path >= paths:
-            path -= paths
-        for component in range(states):
-            pairs[component, row] = later[component, path]
-            pairs[states + component, row] = listing[row, STATE + component]
 
 
 @kernel
 def choose(
     listing: Floats, key: int, states: Floats, labels: Floats, parents: Floats, rows: Ints, odds: Floats
 ) -> bool:
-    """Move each path to one of its candidates, and return whether every one had some.
+    """Move each path to one of its candidates, and return whether every one had some. The key is that of `allot`.
 
     Where the density of the first is not a number, as that of a state without noise is not, a path takes the first.
     """
@@ -130,7 +164,8 @@ def choose(
     for candidate in range(1, CANDIDATES):
         own = odds[candidate * paths :]
         for path in range(paths):
-            own[path] = maths.exp(min(own[path] - odds[path], 600.0)) if odds[path] > -math.inf else 0.0
+            gain = own[path] - odds[path]
+            own[path] = maths.exp(bits.choose(odds[path] > -math.inf, min(gain, 600.0), -math.inf))
     for path in range(paths):
         total, passed = 1.0, 0
         for candidate in range(1, CANDIDATES):

@@ -72,8 +72,11 @@ SMOOTH = Round("smooth", Stretch, Ignored, has_step_data=False)
 
 class RauchTungStriebel(Smoother):
     def go_back_over(self, stretch: range, replay: Replay, out: Floats) -> Rounds:
-        sent = Stretch(self.paths.kept, stretch.stop == len(self.step_table), self.step_table[stretch])
-        out[:] = yield Order(SMOOTH.name, stretch.start, sent.packed(), listing=True)
+        step_table, step, start = self.step_table[stretch], stretch.start + self.lead, self.centre.settings.start_time
+        if start is not None and not stretch.start:
+            step_table, step = np.vstack([self.centre.signature.at_start(start, step_table[0]), step_table]), 0
+        sent = Stretch(self.paths.kept, stretch.stop == len(self.step_table), step_table)
+        out[:] = (yield Order(SMOOTH.name, step, sent.packed(), listing=True))[-len(out) :]
 
 
 class KalmanCentre(Centre):
