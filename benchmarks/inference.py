@@ -95,7 +95,7 @@ def iteration():
 
 def letkf():
     rows = []
-    for size, steps, turns in (40, 1002, 5), (1000, 402, 2), (10_000, 402, 0):
+    for size, steps, turns in (40, 1002, 5), (1000, 302, 1), (10_000, 302, 0):
         model = ipf.load_model("lorenz96", {"size": size})
         y, truth = twin(model, steps, seed=0)
         gappy = np.vstack([np.full(size, np.nan), y[1:]])

@@ -67,9 +67,10 @@ def log_likelihood(dynamics: Dynamics, settings: Settings, step_table: Floats, t
 def iterate(
     dynamics: Dynamics, settings: Settings, step_table: Floats, search: Search, thread_pool: ThreadPool
 ) -> Floats:
-    """The rows of the new swarm, and then its mean after each iteration. A last column has that one's log-likelihood.
+    """The rows of the new swarm, and then its median after each iteration. A last column has that one's log-likelihood.
 
-    The swarm goes through several series one after another (Bretó, Ionides and King 2020).
+    Unlike the mean, the median stays on a ridge that bends. The swarm goes through several series one after another
+    (Bretó, Ionides and King 2020).
     """
     walk = dynamics.programs.setdefault(search.bounds, RandomWalk(dynamics, search.bounds))
     swarm, step_table, trace = search.swarm.T, step_table.copy(), []
@@ -83,7 +84,7 @@ def iterate(
             cloud = local.run.centre.joined(local.islands.save())
             key = local.islands.key(0, len(series) + 1, random.SELECT)
             swarm = cloud[walk.parameters][:, _ancestors(cloud[-1], key)]
-        trace.append([*swarm.mean(axis=1), loglik])
+        trace.append([*np.median(swarm, axis=1), loglik])
     return np.vstack([np.pad(swarm.T, [(0, 0), (0, 1)]), *trace])
 
 

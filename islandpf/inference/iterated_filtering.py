@@ -23,7 +23,7 @@ _FIRST_REACH, _NEARBY_REACH = 1.0, 0.3
 _LAST_REACH = 0.2
 """Over the root of the number of rows, as a parameter's standard error is."""
 _AT_A_CALL, _AVERAGED = 5, 0.2
-_RESCALED_AT = 0.4, 0.6
+_RESCALED_AT = 0.2, 0.6
 _TRIAL, _STEEP = 20, 50.0
 """A parameter whose log-likelihood falls by the second over so many last reaches is known to about twice that reach."""
 
@@ -41,13 +41,14 @@ class NoisySurface(Surface):
         if not moving.any():
             return Climb(start[None], np.zeros(1), start, scales)
         count = math.ceil(self._iterations / 3) if near else self._iterations
-        reaches = np.geomspace(_NEARBY_REACH if near else _FIRST_REACH, self._last_reach, count)
-        swarm = start + reaches[0] * scales * moving * rng.normal(size=(self._particles, len(start)))
+        reaches = np.outer(np.geomspace(_NEARBY_REACH if near else _FIRST_REACH, self._last_reach, count), scales)
+        swarm = start + reaches[0] * moving * rng.normal(size=(self._particles, len(start)))
         trace, due = np.append(start, -math.inf)[None], [] if near else [share * count for share in _RESCALED_AT]
         for first in range(0, count, _AT_A_CALL):
             if due and first >= due[0]:
                 scales, due = self._rescaled(trace[-1, :-1], scales, (*purpose, first)), due[1:]
-            sds = np.outer(reaches[first : first + _AT_A_CALL], scales * moving / math.sqrt(self._rows))
+                reaches[first:] = np.geomspace(reaches[first], self._last_reach * scales, count - first)
+            sds = reaches[first : first + _AT_A_CALL] * moving / math.sqrt(self._rows)
             try:
                 outcome = self._iterate(swarm, sds, int(rng.integers(2**63)))
                 swarm, trace = outcome[: len(swarm), :-1], np.vstack([trace, outcome[len(swarm) :]])

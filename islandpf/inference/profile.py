@@ -15,7 +15,7 @@ from islandpf.inference.surface import Surface
 _PURPOSE = 100
 _FIRST_STEP, _FARTHEST = 0.05, 25.0
 _ON_EACH_SIDE, _REPLICATES, _HALVINGS = 8, 4, 12
-_SPAN = 0.6
+_SPAN = 0.75
 """The share of the points that each local quadratic is fitted to."""
 CLIMBS = 2 * _ON_EACH_SIDE + 12
 """About how many a profile takes."""
@@ -111,7 +111,7 @@ def _quadratic(points: Floats, logliks: Floats, at: float) -> tuple[Floats, Floa
 
 def adjusted(points: Floats, logliks: Floats, half_chi_square: float, edges: list[float]) -> Profile:
     """From noisy points of a profile. Where their curve never falls to the cutoff, the interval ends at the `edges`."""
-    grid = np.interp(np.linspace(0, len(points) - 1, 1000), np.arange(len(points)), points)
+    grid = np.interp(np.linspace(0, len(points) - 1, 200), np.arange(len(points)), points)
     smoothed = np.array([_quadratic(points, logliks, at)[0][0] for at in grid])
     (_, slope, bend), cov = _quadratic(points, logliks, grid[smoothed.argmax()])
     # The variance of the top's place, beside the statistical one. On a flat profile the height's own error bounds it.
@@ -120,8 +120,9 @@ def adjusted(points: Floats, logliks: Floats, half_chi_square: float, edges: lis
     scatter = np.std(logliks - np.interp(points, grid, smoothed))
     cutoff = smoothed.max() - half_chi_square - min(half_chi_square * share, 3 * scatter)
     inside = np.flatnonzero(smoothed >= cutoff)
-    low, high = (
-        edges[0] if inside[0] == 0 else grid[inside[0] - 1],
-        edges[1] if inside[-1] == len(grid) - 1 else grid[inside[-1] + 1],
-    )
+    low, high = edges
+    if first := inside[0]:
+        low = np.interp(cutoff, smoothed[[first - 1, first]], grid[[first - 1, first]])
+    if (last := inside[-1]) < len(grid) - 1:
+        high = np.interp(cutoff, smoothed[[last + 1, last]], grid[[last + 1, last]])
     return Profile(float(low), float(high), points, logliks, grid, smoothed, float(cutoff))

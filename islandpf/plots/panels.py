@@ -148,5 +148,5 @@ def number_plainly(axis: Any) -> None:
     """Matplotlib labels a logarithmic axis in TeX, which our style does not parse."""
     low, high = axis.get_view_interval()
     axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=99) if high < 2000 * low else ticker.LogLocator())
-    axis.set_major_formatter("{x:,g}")
+    axis.set_major_formatter("{x:,.10g}")
     axis.set_minor_locator(ticker.NullLocator())

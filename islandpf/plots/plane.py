@@ -72,7 +72,7 @@ def draw_cloud(title: str, columns: Mapping[str, Floats], weights: Floats, path:
             add_legend(axes)
         else:
             shares = np.histogram2d(values[0], values[1], edges, weights=weights)[0].T
-            mesh = axes.pcolormesh(*edges, np.ma.masked_equal(shares / shares.max(), 0), cmap="Blues", vmin=-0.15)
+            mesh = axes.pcolormesh(*edges, np.ma.masked_less(shares / shares.max(), 0.003), cmap="Blues", vmin=-0.15)
             mesh.set_rasterized(True)
             figure.colorbar(mesh, label="density, beside the greatest", shrink=0.6).ax.set_ylim(0, 1)
             axes.plot(*means, "X", ms=11, mec="white", color=COLOURS[1], label="mean")

@@ -73,3 +73,24 @@ class Solitary(Simulator):
         time.sleep(self.seconds)
         self._inside.release()
         return super().transition(x, step)
+
+
+class Ring(ipf.Model):
+    """Lorenz 96 in code that takes plain arrays."""
+
+    size: int = 100
+
+    def initial(self):
+        return {"x": ipf.Normal(np.arange(self.size) == 0, 0.001**0.5)}
+
+    def transition(self, x, step):
+        def slope(v):
+            return (np.roll(v, -1, axis=0) - np.roll(v, 2, axis=0)) * np.roll(v, 1, axis=0) - v + 8
+
+        a = slope(v := np.asarray(x.x, float))
+        b = slope(v + 0.025 * a)
+        c = slope(v + 0.025 * b)
+        return {"x": v + 0.05 / 6 * (a + 2 * b + 2 * c + slope(v + 0.05 * c))}
+
+    def observation(self, x, step):
+        return {"y": ipf.Normal(x.x, 1.0)}

@@ -1,10 +1,11 @@
 """Exact filters, written without any of islandpf, and the comparison of Monte Carlo estimates with them."""
 
+import itertools
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 ROOT = Path(__file__).parents[2]
 NILE_FILE = ROOT / "examples" / "nile.csv"
@@ -41,6 +42,25 @@ def fixed_lag_smoother(y, lag):
     whole = kalman(y, a, 1469.1 * first.T @ first, first, 15099.0, np.full(size, 1000), np.full((size, size), 1e5))
     mean, sd = (np.r_[part[lag:, lag], part[-1, :lag][::-1]][:, None] for part in (whole.mean, whole.sd))
     return SimpleNamespace(mean=mean, sd=sd)
+
+
+def whole_posterior(y, a, q, h, r, mean, cov):
+    """The means by row and the joint covariance of all the states, by conditioning one large Gaussian."""
+    a, q, h, r, cov = map(np.atleast_2d, (a, q, h, r, cov))
+    y, size = np.asarray(y, float).reshape(len(y), -1), len(a)
+    powers = list(itertools.accumulate([a] * (len(y) - 1), np.matmul, initial=np.eye(size)))
+    lags = np.subtract.outer(range(len(y)), range(len(y)))
+    paths = (np.array(powers)[lags] * (lags >= 0)[..., None, None]).transpose(0, 2, 1, 3).reshape(len(y) * size, -1)
+    prior_mean, prior = (
+        paths[:, :size] @ np.atleast_1d(mean),
+        paths @ linalg.block_diag(cov, *[q] * (len(y) - 1)) @ paths.T,
+    )
+    seen = ~np.isnan(y.ravel())
+    views, noise = np.kron(np.eye(len(y)), h)[seen], np.kron(np.eye(len(y)), r)[np.ix_(seen, seen)]
+    gain = np.linalg.solve(views @ prior @ views.T + noise, views @ prior).T
+    joint = prior - gain @ views @ prior
+    means = prior_mean + gain @ (y.ravel()[seen] - views @ prior_mean)
+    return SimpleNamespace(mean=means.reshape(-1, size), sd=np.sqrt(abs(joint.diagonal())).reshape(-1, size), cov=joint)
 
 
 def lattice(y):
