@@ -162,7 +162,7 @@ def fit(
     if tuned:
         settings["particles"] = max(FEWEST_PARTICLES, settings.get("islands") or 1)
     problem = Problem.read(model, chosen, settings, data, how, times, inputs)
-    done, ended = itertools.count(1), threading.Event()
+    chosen, done, ended = list(problem.parameters), itertools.count(1), threading.Event()
 
     def tick() -> None:
         if ended.is_set():

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from islandpf import defaults
 from islandpf.client.climbing import Climbing, Progress
 from islandpf.client.cluster import Cluster
@@ -11,12 +13,13 @@ from islandpf.client.filter import as_model
 from islandpf.client.maximum_likelihood import MaximumLikelihood
 from islandpf.client.problem import Problem
 from islandpf.client.series import describe
-from islandpf.errors import ModelError
+from islandpf.errors import InputError, ModelError
 from islandpf.filters.registry import METHODS, lack_of
 from islandpf.filters.settings import Settings
 from islandpf.inference.maximum import maximise
 from islandpf.inference.priors import bounded
 from islandpf.keywords import declared, takes, whole
+from islandpf.models.library import BUILT_IN
 from islandpf.models.model import Model
 from islandpf.tables.reading import Reading
 
@@ -60,12 +63,15 @@ def mle(
     if method is not None and not method.continuous and settings.get("particles") is None:
         settings["particles"] = max(defaults.SWARM, settings.get("islands") or 1)
     problem = Problem.read(model, unknowns, settings, data, how, times, inputs)
+    if np.isnan(problem.rows[:, -problem.dynamics.signature.observed_width :]).all():
+        raise InputError("no row observes anything, so there is no likelihood to maximise; check --columns")
     varied, reason = problem.varied()
     if not METHODS[problem.settings.method].continuous:
         if varied is None:
+            mend = ". Treat a parameter as a state, with np.exp and np.where in place of math.exp and `if`"
             raise ModelError(
-                f"iterated filtering gives each particle parameters of its own, and the model cannot take them: "
-                f"{reason}. Treat a parameter as a state, with np.exp and np.where in place of math.exp and `if`"
+                "iterated filtering gives each particle parameters of its own, and the model cannot take them: "
+                f"{reason}{mend * (type(model) not in BUILT_IN.values())}"
             )
         if reason:
             log.warning(
@@ -75,7 +81,7 @@ def mle(
         varied = None
     climbing = Climbing(problem, varied, *counts, workers, cluster, threads)
     with climbing.surface(climbing.starts, progress) as (surface, pool):
-        top = maximise(surface, [parameter.of(model) for parameter in unknowns], climbing.starts, pool)
+        top = maximise(surface, [parameter.of(model) for parameter in problem.parameters], climbing.starts, pool)
     for warning in top.warnings:
         log.warning("%s", warning)
     return MaximumLikelihood(climbing, top, surface.values)

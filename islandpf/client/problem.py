@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,9 +64,34 @@ class Problem:
         series = [controls.filled(batch.rows[places[name]], 0) for name in sorted(places)] or [
             controls.filled(batch.rows, 0)
         ]
-        return cls(
-            model, parameters, prepared.dynamics, prepared.settings, np.concatenate(series), tuple(map(len, series))
-        )
+        rows, lengths = np.concatenate(series), tuple(map(len, series))
+        return cls(model, parameters, prepared.dynamics, prepared.settings, rows, lengths)._mirrored()
+
+    def _mirrored(self) -> "Problem":
+        """With one unknown for each pair of entries of a matrix that must stay symmetric, as a covariance must."""
+        matrices = {slot.parameter for slot in self.slots if len(slot.index) == len(set(slot.index)) == 2}
+        symmetric, unknowns = set(filter(self._must_be_symmetric, matrices)), dict[Any, Parameter]()
+        for parameter in self.parameters:
+            name, index = parameter.slot.parameter, parameter.slot.index
+            if name in symmetric:
+                parameter, index = replace(parameter, slot=varying.Slot(name, index, True)), tuple(sorted(index))
+            unknowns.setdefault((name, index), parameter)
+        return replace(self, parameters=list(unknowns.values()))
+
+    def _must_be_symmetric(self, name: str) -> bool:
+        def works(matrix: Floats) -> bool:
+            try:
+                self._trial(self.dynamics_of(self.model.replace(**{name: matrix})), self.rows)
+            except Error:
+                return False
+            return True
+
+        matrix = np.asarray(self.model.parameters[name], float)
+        if not np.array_equal(matrix, matrix.T):
+            return False
+        sds = np.sqrt(abs(matrix.diagonal()))
+        nudge = np.outer(sds, sds) / 100
+        return works(matrix + nudge) and not works(matrix + np.triu(nudge))
 
     @property
     def slots(self) -> tuple[varying.Slot, ...]:
@@ -99,21 +124,21 @@ class Problem:
         return None, reason
 
     def _compare(self, dynamics: Dynamics) -> None:
-        """A model may take another branch for a parameter that is no plain number. Two rows of a filter show that."""
+        """A model may take another branch for a parameter that is no plain number."""
         values = [parameter.within(parameter.start(parameter.of(self.model)) + 0.01) for parameter in self.parameters]
-        settings = configure(particles=37, seed=0, start_time=self.settings.start_time, resample_below=0)
-        plain, rows = self.dynamics_of(self.model_at(values)), self.rows[: min(self.lengths[0], 2)]
-
-        def outcome(one: Dynamics, rows: Floats) -> float:
-            step_table = step_table_of(one.signature, rows, (), settings.start_time)
-            return log_likelihood(one, settings, step_table, ThreadPool(1))
-
+        plain = self.dynamics_of(self.model_at(values))
         try:
-            expected = outcome(plain, rows)
+            expected = self._trial(plain, self.rows)
         except ModelError:
             return
-        if not math.isclose(outcome(dynamics, self.with_inputs(values)[: len(rows)]), expected, rel_tol=1e-6):
+        if not math.isclose(self._trial(dynamics, self.with_inputs(values)), expected, rel_tol=1e-6):
             raise ModelError("it gives other results when a parameter is no plain number")
+
+    def _trial(self, dynamics: Dynamics, rows: Floats) -> float:
+        """The log-likelihood of the first two rows, from a small filter."""
+        settings = configure(particles=37, seed=0, start_time=self.settings.start_time, resample_below=0)
+        step_table = step_table_of(dynamics.signature, rows[: min(self.lengths[0], 2)], (), settings.start_time)
+        return log_likelihood(dynamics, settings, step_table, ThreadPool(1))
 
     def with_inputs(self, values: Sequence[float]) -> Floats:
         return np.insert(self.rows, [1] * len(values), values, axis=1)

@@ -12,7 +12,7 @@ from islandpf.errors import ModelError, exact
 from islandpf.inference.priors import Parameter
 from islandpf.inference.surface import Climb, Estimate, Surface
 
-_STARTS, _CLIMBS, _ENDS, _BEST, _BOUNDS = range(5)
+_STARTS, _CLIMBS, _ENDS, _BEST, _BOUNDS, _PROBES = range(6)
 _TO_CHOOSE, _TO_REPORT = 6, 16
 """Fresh filters. Those that chose the best would flatter it."""
 _APART, _APART_IF_EXACT = 1.0, 0.01
@@ -55,9 +55,13 @@ def maximise(surface: Surface, own: Sequence[float], count: int, threads: Execut
     estimate = surface.estimate(point, _TO_REPORT, (_BEST,), threads.map)
     if estimate.loglik == -math.inf:
         raise ModelError(f"the filter fails at the best point ({surface.failure}); use more particles")
+
+    def doubt(place: int) -> str:
+        return _undetermined(surface, point, scales, place) or _at_a_bound(surface, point, estimate, place)
+
     warnings = [
         _disagreement(surface, ends, top, points, _agree(surface, middle, top)),
-        *threads.map(lambda place: _at_a_bound(surface, point, estimate, place), range(len(point))),
+        *threads.map(doubt, range(len(point))),
         _noise(estimate),
     ]
     return Maximum(point, climbs[winner].scales, estimate, climbs, ends, list(filter(None, warnings)))
@@ -112,6 +116,22 @@ def _noise(estimate: Estimate) -> str:
     sd = estimate.error * math.sqrt(_TO_REPORT)
     text = f"the fresh filters' log-likelihoods have an sd of {sd:.2g}, so the maximum is rough; use more --particles"
     return text * (sd > _NOISY)
+
+
+def _undetermined(surface: Surface, point: Floats, scales: Floats, place: int) -> str:
+    """Under one seed, a parameter that has no effect changes no bit."""
+
+    def at(free: float) -> float:
+        return surface.at(np.where(np.arange(len(point)) == place, free, point), (_PROBES, place), rough=True)
+
+    name, here, step = surface.parameters[place].name, point.item(place), scales.item(place)
+    if (beside := at(here + step / 1000)) == -math.inf and at(here - step / 1000) == -math.inf:
+        return (
+            f"the filter fails on either side of {name}, so that is no estimate. If it is tied to other parameters, "
+            "give the model free ones, and let it compute the rest"
+        )
+    flat = beside > -math.inf and beside == at(0.0) == at(step)
+    return f"the likelihood does not depend on {name}, so that is no estimate; leave out its bounds" * flat
 
 
 def _at_a_bound(surface: Surface, point: Floats, estimate: Estimate, place: int) -> str:

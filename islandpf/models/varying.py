@@ -21,6 +21,8 @@ class Slot(msgspec.Struct, frozen=True, array_like=True):
 
     parameter: Name
     index: tuple[int, ...] = ()
+    mirrored: bool = False
+    """Whether it is the entry across a symmetric matrix's diagonal too."""
 
     @property
     def name(self) -> str:
@@ -53,6 +55,8 @@ def assigned(model: Model, slots: Sequence[Slot], values: Sequence[Any], dtype: 
         if slot.parameter not in changed:
             changed[slot.parameter] = np.array(model.parameters[slot.parameter], float).astype(dtype)
         changed[slot.parameter][slot.index] = value
+        if slot.mirrored:
+            changed[slot.parameter][slot.index[::-1]] = value
     return changed
 
 

@@ -240,3 +240,51 @@ def test_the_command_writes_its_table_summary_and_pictures(tmp_path):
     assert f"{summary['profiles']['level_var']['high']:.6g}" in done.stdout
     assert all(path.stat().st_size for path in files.values())
     assert "unknown parameter with bounds 'noise_var'" in command(*words, "--profile", "noise_var").stderr
+
+
+@pytest.mark.system
+def test_the_halves_of_a_covariance_matrix_move_together():
+    model = ipf.load_model("linear-gaussian", {"a": np.zeros((2, 2)), "r": 1e-9, "q": np.eye(2)})
+    y = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 60)
+    found = ipf.mle(model, y, method="kalman", bounds={"q": (-5, 5)}, starts=1)
+    assert found.parameters["q"] == pytest.approx(y[1:].T @ y[1:] / 59, abs=1e-3)
+    assert (list(found.parameters.components), found.warnings) == (["q_0_0", "q_0_1", "q_1_1"], [])
+    drawn = ipf.fit(found.model, y, method="kalman", bounds={"q_1_0": (-1, 1)}, draws=100, burn_in=100, seed=1)
+    assert drawn.mean["q_1_0"] == pytest.approx(found.parameters["q_0_1"], abs=0.1)
+
+
+class Shares(ipf.Model):
+    shares: tuple = (0.5, 0.5)
+    spare: float = 1.0
+
+    def initial(self):
+        if abs(sum(self.shares) - 1) > 1e-9:
+            raise ValueError("the shares do not add up")
+        return {"x": ipf.Normal(self.shares[0], 1)}
+
+    def transition(self, x, step):
+        return {"x": x.x}
+
+    def observation(self, x, step):
+        return {"y": ipf.Normal(x.x, 1)}
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(("name", "said"), [("shares_0", "fails on either side of"), ("spare", "does not depend on")])
+def test_a_start_that_cannot_improve_is_not_passed_off_as_an_estimate(name, said):
+    found = ipf.mle(Shares, [3, 4], method="kalman", bounds={name: (0, None)}, starts=1)
+    assert [f"{said} {name}" in warning for warning in found.warnings] == [True]
+
+
+@pytest.mark.system
+def test_a_chain_s_means_are_found_and_its_moves_refused():
+    y = np.repeat([-3.0, 4.0], 20)
+    found = ipf.mle("finite-state", y, bounds={"means": (-5, 5)}, particles=500, iterations=30, starts=2, seed=1)
+    assert sorted(found.parameters["means"]) == pytest.approx([-3, 4], abs=0.2)
+    with pytest.raises(ipf.ModelError, match="makes the rows from free parameters"):
+        ipf.mle("finite-state", y, bounds={"moves": (0, 1)})
+
+
+def test_data_without_an_observation_has_no_maximum():
+    with pytest.raises(ipf.InputError, match="no row observes anything"):
+        ipf.mle("local-level", [None] * 2, method="kalman", bounds=WIDE)

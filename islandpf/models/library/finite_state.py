@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from islandpf.compiler.values import Value
 from islandpf.errors import InputError
 from islandpf.models.distributions import Categorical, Normal
 from islandpf.models.functions import lookup
@@ -21,11 +22,14 @@ class FiniteState(Model):
     """The states' chances at the first row, in proportion."""
 
     def _each(self, name: str) -> Any:
-        if np.shape(getattr(self, name)) not in ((), (len(self.moves),)):
+        value = getattr(self, name)
+        if (value.dims if isinstance(value, Value) else np.shape(value)) not in ((), (len(self.moves),)):
             raise InputError(f"parameter {name} must be one number, or one for each of the {len(self.moves)} states")
-        return getattr(self, name) * np.ones(len(self.moves))
+        return value * np.ones(len(self.moves))
 
     def initial(self) -> Laws:
+        if isinstance(self.moves, Value):
+            raise InputError("each row of moves adds up to 1; write a model that makes the rows from free parameters")
         if np.shape(self.moves) != (len(self.moves),) * 2 or not np.allclose(np.sum(self.moves, axis=1), 1):
             raise InputError("parameter moves must be a square matrix, each of whose rows adds up to 1")
         return {"state": Categorical(self._each("start"))}
