@@ -8,7 +8,7 @@ import msgspec
 
 from islandpf.filters.centre import Centre
 from islandpf.filters.islands import Islands
-from islandpf.filters.requirements import Requirement
+from islandpf.filters.requirements import Advice, Requirement
 from islandpf.filters.settings import MAX_PARTICLES, Settings
 from islandpf.filters.smoother import Smoother
 from islandpf.models.signature import Signature
@@ -36,7 +36,7 @@ class Method:
     exchanges: tuple[str, ...] = ("never",)
     """The rules for exchange between islands. The first is the default."""
     requirements: tuple[Requirement, ...] = ()
-    advice: tuple[Requirement, ...] = ()
+    advice: tuple[Advice, ...] = ()
     """Without these it may go wrong on some data, so their lack is warned of."""
     unbiased: bool = True
     """Whether its likelihood is, for every model that it takes."""

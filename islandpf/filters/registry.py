@@ -206,8 +206,13 @@ def check_applies(dynamics: Dynamics, settings: Settings) -> None:
         raise ModelError("jitter would take a state that is a count or a category off its values; leave it out")
 
 
+def check_holds_particles(settings: Settings) -> None:
+    if not METHODS[settings.method].particles:
+        raise InputError(f"method {settings.method} holds no particles; choose another to get a sample")
+
+
 def advice(dynamics: Dynamics, settings: Settings) -> list[str]:
-    lacks = (wish(dynamics, settings.options) for wish in METHODS[settings.method].advice)
+    lacks = (wish(dynamics, settings) for wish in METHODS[settings.method].advice)
     return [f"method {settings.method} needs {lack}" for lack in lacks if lack]
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
-from islandpf.filters.settings import Option
+from islandpf.filters.settings import Option, Settings
 from islandpf.models.dynamics import Dynamics
 from islandpf.models.signature import Part, angles
 from islandpf.models.structure import MAX_SUBSTEP_DRAWS, structure_of, undeclared_angles
 
 Requirement: TypeAlias = Callable[[Dynamics, Mapping[str, Option]], str | None]
+Advice: TypeAlias = Callable[[Dynamics, Settings], str | None]
 
 MAX_COVARIANCE = 2048
 """The most components, of the state and of the observation, for a method that holds covariance matrices."""
@@ -55,7 +56,7 @@ def no_angles(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
     return "a model without WrappedNormal angles" if angles(signature.states + signature.observed) else None
 
 
-def declared_angles(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
+def declared_angles(dynamics: Dynamics, settings: Settings) -> str | None:
     names = ", ".join(undeclared_angles(dynamics))
     return f"a WrappedNormal for the angle {names}, whose mean is otherwise wrong where it wraps" if names else None
 

@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import islandpf as ipf
 from islandpf.experiments.runner import moments, twin
-from islandpf.filters.library.localisation import Neighbourhoods
+from islandpf.filters.library.localisation import Localiser
 from islandpf.models.library.lorenz96 import Lorenz96
 from islandpf.models.tracing import trace
 from tests.support import black_boxes
@@ -120,7 +120,7 @@ def test_twenty_members_track_lorenz_96(model, source):
 @pytest.mark.system
 def test_the_graph_of_a_ring_gives_the_distances_of_its_positions():
     models = Lorenz96(size=60), Unplaced(size=60)
-    placed, found = (Neighbourhoods.of(trace(model)[0].located(model), 0, 30) for model in models)
+    placed, found = (Localiser(trace(model)[0].located(model), 0, 30).at(None) for model in models)
     assert np.diff(placed.ends).tolist() == [29] * 60
     assert all(np.array_equal(one, other) for one, other in zip(placed, found, strict=True))
 
@@ -142,7 +142,7 @@ class Torus(ipf.Model):
 
 
 def test_observations_lie_with_their_states_and_a_state_without_a_place_is_near_all():
-    near = Neighbourhoods.of(trace(Torus())[0].located(Torus()), 1.2, 0)
+    near = Localiser(trace(Torus())[0].located(Torus()), 1.2, 0).at(None)
     reached = [near.observations[start:stop].tolist() for start, stop in zip(near.ends, near.ends[1:], strict=False)]
     assert reached == [[0], [0, 1], [1], [0], [0, 1], [1], [1], [1], [], [1], [1], [], [0, 1]]
 
@@ -182,3 +182,41 @@ def test_correlated_errors_are_refused_by_the_local_filter_alone():
     assert np.isfinite(ipf.run(model, [[1, 2, 3]], method="enkf", particles=2, quiet=True).loglik)
     with pytest.raises(ipf.InputError, match="up to 2,048 members"):
         ipf.Filter(Lorenz96(size=2100), method="enkf")
+
+
+class Rover(ipf.Model):
+    def initial(self):
+        return {"h": ipf.Normal(np.zeros(100), 1)}
+
+    def transition(self, x, step):
+        return {"h": x.h}
+
+    def observation(self, x, step):
+        return {"y": ipf.Normal(x.h[int(step.input("at"))], 0.1)}
+
+    def positions(self):
+        return {"h": np.arange(100)}
+
+
+@pytest.mark.system
+def test_a_moving_sensor_is_localised_where_it_is():
+    result = ipf.run(Rover, {"at": [80, 30], "y": [2, -2]}, method="letkf", particles=20, seed=1, quiet=True)
+    assert result.mean["h"][-1, [80, 30]] == pytest.approx([2, -2], abs=0.15)
+    assert result.sd["h"][-1, 1] > 0.5
+
+
+@pytest.mark.system
+def test_an_observation_that_no_state_is_near_is_named():
+    def run(gauge, pair):
+        model = Torus(where={"u": 1000 * np.arange(12), "gauge": gauge, "pair": pair})
+        return ipf.run(model, [[1, 1]], method="letkf", options={"radius": 5}, seed=1, quiet=True)
+
+    assert run(0, 5000).warnings == []
+    assert ["within the radius of pair" in warning for warning in run(0, 5500).warnings] == [True]
+    with pytest.raises(ipf.InputError, match="radius of 5, and the first is 400 from one"):
+        run(400, 5500)
+
+
+@pytest.mark.system
+def test_a_model_too_small_to_localise_needs_no_positions():
+    assert ipf.run("local-level", [1000], method="letkf", seed=1).warnings == []

@@ -9,7 +9,6 @@ rounds, in each of which every island sends a parcel to all.
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import Annotated
 
 import msgspec
@@ -23,14 +22,14 @@ from islandpf.filters.fields import Fields, Number
 from islandpf.filters.islands import handles
 from islandpf.filters.library.divergence import watch_innovations
 from islandpf.filters.library.ensemble_space import LOG_ROOT_TAU, MAX_MEMBERS, GatheringIslands, Members, all_to_all
-from islandpf.filters.library.localisation import Neighbourhoods, space_of
+from islandpf.filters.library.localisation import Localiser, Neighbourhoods, space_of
 from islandpf.filters.method import Method, NonNegative, Options
 from islandpf.filters.orders import Order, Parcels, Report, Rounds
 from islandpf.filters.rounds import Nothing, Round, Summary
-from islandpf.filters.settings import Option, Settings
+from islandpf.filters.settings import Settings
 from islandpf.kernels import lanes, local_transform
 from islandpf.models.dynamics import Dynamics
-from islandpf.models.signature import Signature
+from islandpf.models.signature import Signature, components
 from islandpf.models.structure import structure_of
 
 _REACHED_FOR_A_MEMBER = 1.5
@@ -52,6 +51,8 @@ class Fit(Fields):
 
     log_likelihood: Number
     mean_square: Number
+    unheard: Number
+    """The first component of the observation that no state is near, counted from 1; or 0."""
 
 
 ANALYSE = Round("analyse", Nothing, Fit)
@@ -63,27 +64,31 @@ class LocalCentre(Centre):
         super().__init__(signature, settings)
         if settings.particles < 2:
             raise InputError("an ensemble needs at least 2 members; raise --particles")
-        self._all_to_all = all_to_all(settings)
+        self._all_to_all, self._observed = all_to_all(settings), components(signature.observed)
 
     def step(self, index: int, step_data: Floats, estimate: Floats) -> Rounds:
         fit = yield from self.ask(ANALYSE, index, step_data, decision=self._all_to_all)
         watch_innovations(self, fit.mean_square.item(0), self.sizes(step_data).seen)
+        if 0 < (unheard := fit.unheard.item(0)) <= len(self._observed):
+            self.warn_once(
+                f"no state lies within the radius of {self._observed[int(unheard) - 1]}, so that observation is not "
+                "used, nor any other like it; check the model's positions, or raise --option radius"
+            )
         analysis = yield from self.ask(RETURN, index, step_data, decision=self._all_to_all)
         self.pool(analysis.summary, estimate, fit.log_likelihood.item(0))
 
 
 class LocalIslands(GatheringIslands):
     @functools.cached_property
-    def _near(self) -> Neighbourhoods:
-        reached = math.ceil(_REACHED_FOR_A_MEMBER * self.settings.particles)
-        key = Neighbourhoods, (radius := Localisation.of(self.settings).radius), reached
+    def _localiser(self) -> Localiser:
+        key = Localiser, (radius := Localisation.of(self.settings).radius), (reached := _reached(self.settings))
         if key not in self.dynamics.programs:
-            self.dynamics.programs[key] = Neighbourhoods.of(self.dynamics, radius, reached)
-        near: Neighbourhoods = self.dynamics.programs[key]
-        return near
+            self.dynamics.programs[key] = Localiser(self.dynamics, radius, reached)
+        localiser: Localiser = self.dynamics.programs[key]
+        return localiser
 
     def prepare(self) -> None:
-        assert self._near
+        assert self._localiser
 
     def _first_of(self, island: int) -> int:
         """The first of the components that it analyses."""
@@ -107,16 +112,21 @@ class LocalIslands(GatheringIslands):
         innovations, scales = np.zeros(len(observed)), 1 / (sds * math.sqrt(count - 1))
         anomalies[:, :count], observed[seen, :count] = members.anomalies[own], members.observed * scales[:, None]
         innovations[seen] = members.innovation * scales
-        analysis = self._transformed(anomalies, observed, innovations, own.start)[:, :count] + members.mean[own, None]
+        near = self._localiser.at(order.data)
+        analysis = self._transformed(near, anomalies, observed, innovations, own.start)[:, :count]
+        analysis = analysis + members.mean[own, None]
         for place, number in enumerate(self.numbers):
             self.held[place] = analysis[self._first_of(number) - own.start : self._first_of(number + 1) - own.start]
         spreads = sds * np.sqrt(1 + np.einsum("ij,ij->i", observed, observed)[seen])
         squares = np.square(members.innovation / spreads).sum()
-        fit = Fit(-squares / 2 - np.log(spreads).sum() - len(sds) * LOG_ROOT_TAU, squares / max(len(sds), 1))
+        log_likelihood = -squares / 2 - np.log(spreads).sum() - len(sds) * LOG_ROOT_TAU
+        fit = Fit(log_likelihood, squares / max(len(sds), 1), next(iter(near.unheard + 1), 0))
         return self.after_gathering(np.tile(fit.packed(), (len(self.store), 1)), parcels)
 
-    def _transformed(self, anomalies: Floats, observed: Floats, innovations: Floats, first: int) -> Floats:
-        near, out, rows = self._near, np.empty_like(anomalies), self.settings.particles + 2
+    def _transformed(
+        self, near: Neighbourhoods, anomalies: Floats, observed: Floats, innovations: Floats, first: int
+    ) -> Floats:
+        out, rows = np.empty_like(anomalies), self.settings.particles + 2
         inflation, longest = float(self.settings.options["inflation"]), max(rows, local_transform.SHIFTS, len(observed))
 
         def work(start: int, stop: int) -> None:
@@ -142,8 +152,13 @@ class LocalIslands(GatheringIslands):
         return self.after_gathering(self.summaries(order), parcels)
 
 
-def _positions(dynamics: Dynamics, options: Mapping[str, Option]) -> str | None:
-    source = space_of(dynamics).source
+def _reached(settings: Settings) -> int:
+    return math.ceil(_REACHED_FOR_A_MEMBER * settings.particles)
+
+
+def _positions(dynamics: Dynamics, settings: Settings) -> str | None:
+    localised = Localisation.of(settings).radius or dynamics.signature.state_width >= _reached(settings)
+    source = localised and space_of(dynamics).source
     return f"distances, and takes them from {source}; for others, give the model `positions`" if source else None
 
 

@@ -1,10 +1,11 @@
 """Which observations are near each component of the state, and how much each counts there."""
 
+import functools
 import heapq
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,24 +122,34 @@ def _find_space(dynamics: Dynamics) -> Space:
     return Coordinates((line,), "the index of the components, whose ends do not meet")
 
 
-def _supports(dynamics: Dynamics, step_data: Floats) -> list[list[int]]:
-    """What each observation depends on. Without a graph, that is tried; one that shows nothing may depend on all."""
-    if dynamics.compiled:
-        return dependencies(dynamics, "observation")
-    functions, width = ModelFunctions(dynamics), dynamics.signature.state_width
-    state = functions.sample("initial", np.zeros((1, 1)), step_data, 0)
-    nudges, found = (1 + abs(state)) * (0.01 + 0.1 * random.uniforms(0, width, 1)), list[Ints]()
-    for first in range(0, width, _PROBED_AT_ONCE):
-        states = state + nudges * (
-            np.arange(width)[:, None] == [-1, *range(first, min(first + _PROBED_AT_ONCE, width))]
-        )
-        expected = functions.noiseless("observation", states, step_data)
-        changed = abs(expected[:, 1:] - expected[:, :1]) > 1e-12 * abs(expected[:, :1])
-        found.append(np.argwhere(changed) + np.array([0, first]))
-    supports: list[list[int]] = [[] for _ in range(dynamics.signature.observed_width)]
-    for observation, component in np.concatenate(found).tolist():
-        supports[observation].append(component)
-    return [support or list(range(width)) for support in supports]
+class _Probe:
+    """Without a graph, what each observation depends on is found by nudging the components of one state."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._functions, self._signature = ModelFunctions(dynamics), dynamics.signature
+        self._state = self._functions.sample("initial", np.zeros((1, 1)), np.ones(self._signature.step_width), 0)
+        self._nudges = (1 + abs(self._state)) * (0.01 + 0.1 * random.uniforms(0, len(self._state), 1))
+
+    def _changes(self, nudged: Any, step_data: Floats) -> Floats:
+        """In what is expected, for each column of components that are nudged together."""
+        states = np.hstack([self._state, self._state + self._nudges * nudged])
+        expected = self._functions.noiseless("observation", states, step_data)
+        changes = expected[:, 1:] - expected[:, :1]
+        return np.where(abs(changes) > 1e-12 * abs(expected[:, :1]), changes, 0.0)
+
+    def fingerprint(self, step_data: Floats) -> Floats:
+        """It changes when a sensor moves."""
+        return self._changes(True, step_data)
+
+    def supports(self, step_data: Floats) -> list[list[int]]:
+        """An observation that shows nothing may depend on all."""
+        components = np.arange(len(self._state))
+        supports: list[list[int]] = [[] for _ in range(self._signature.observed_width)]
+        for first in components[::_PROBED_AT_ONCE].tolist():
+            nudged = components[:, None] == components[first : first + _PROBED_AT_ONCE]
+            for observation, column in np.argwhere(self._changes(nudged, step_data)).tolist():
+                supports[observation].append(first + column)
+        return [support or components.tolist() for support in supports]
 
 
 def taper(reach: Floats) -> Floats:
@@ -155,22 +166,23 @@ class Neighbourhoods(NamedTuple):
     ends: Ints
     observations: Ints
     weights: Floats
+    unheard: Ints
+    """The observations that have a place, and no component near it."""
 
     @classmethod
-    def of(cls, dynamics: Dynamics, radius: float, reached: int) -> "Neighbourhoods":
+    def of(cls, dynamics: Dynamics, supports: Sequence[Sequence[int]], radius: float, reached: int) -> "Neighbourhoods":
         """Without a radius, take that within which a typical observation has `reached` components."""
-        signature, space = dynamics.signature, space_of(dynamics)
-        states, observed = signature.state_width, range(signature.observed_width)
-        placed = all(map(space.has_place, observed))
-        supports = [list[int]()] * len(observed) if placed else _supports(dynamics, np.ones(signature.step_width))
+        space, states, observed = space_of(dynamics), dynamics.signature.state_width, range(len(supports))
         if not radius:
             sample = observed[:: len(observed) // _SAMPLED + 1]
             found = (np.sort(space.around(one, supports[one], math.inf, reached)[1]) for one in sample)
             reaches = [np.append(own, [math.inf] * reached)[reached - 1] for own in found]
             radius = max(float(np.quantile(reaches, 0.5, method="lower")), 1e-300)
-        parts, pairs = [], 0
+        parts, unheard, pairs = [], [], 0
         for one in observed:
             near, distances = space.around(one, supports[one], radius, states)
+            if space.has_place(one) and not len(near):
+                unheard.append(one)
             if len(space.everywhere):
                 placed_too = ~np.isin(near, space.everywhere)
                 near = np.append(near[placed_too], space.everywhere)
@@ -180,9 +192,41 @@ class Neighbourhoods(NamedTuple):
                 raise InputError(
                     "over 2^26 pairs of a component and an observation are near each other; give a smaller radius"
                 )
+        if len(unheard) == len(observed):
+            nearest = space.around(0, (), math.inf, states)[1].min()
+            raise InputError(
+                f"no observation has a state within the radius of {radius:.6g}, and the first is {nearest:.6g} from "
+                "one; raise --option radius, which is in the unit of the model's positions"
+            )
         components, distances = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(components, kind="stable")
+        ends = np.searchsorted(components[order], range(states + 1))
         observations = np.repeat(observed, [len(near) for near, _ in parts])[order]
-        return cls(
-            np.searchsorted(components[order], range(states + 1)), observations, taper(distances[order] / radius)
-        )
+        return cls(ends, observations, taper(distances[order] / radius), np.array(unheard, np.int64))
+
+
+class Localiser:
+    """The neighbourhoods at each step. They are found anew only when an observation comes to read other states."""
+
+    def __init__(self, dynamics: Dynamics, radius: float, reached: int) -> None:
+        self._around = functools.partial(Neighbourhoods.of, dynamics, radius=radius, reached=reached)
+        self._probe: _Probe | None = None
+        self._latest: tuple[Floats, list[list[int]], Neighbourhoods] | None = None
+        """A fingerprint, with its supports and their neighbourhoods."""
+        count = dynamics.signature.observed_width
+        if all(map(space_of(dynamics).has_place, range(count))):
+            self._fixed = self._around([()] * count)
+        elif dynamics.compiled:
+            self._fixed = self._around(dependencies(dynamics, "observation"))
+        else:
+            self._probe = _Probe(dynamics)
+
+    def at(self, step_data: Floats) -> Neighbourhoods:
+        if self._probe is None:
+            return self._fixed
+        fingerprint, latest = self._probe.fingerprint(step_data), self._latest
+        if latest is None or not np.allclose(fingerprint, latest[0], 1e-9, 0):
+            supports = self._probe.supports(step_data)
+            near = latest[2] if latest is not None and supports == latest[1] else self._around(supports)
+            latest = self._latest = fingerprint, supports, near
+        return latest[2]
