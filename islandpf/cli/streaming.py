@@ -143,7 +143,7 @@ def _smoother_rows(result: Result, moments: bool) -> Floats:
 
 def _write_the_rest(result: Result, output: OutputOptions) -> None:
     if output.smoothed:
-        moments = result.smoothed is not None
+        moments = output.smooth or not output.trajectories
         columns = _smoother_columns(result.job.signature, moments, output.trajectories, "")
         with display.rows_to(output.smoothed, None, ["time", *columns], result.by) as rows:
             _write(rows, result, _smoother_rows(result, moments))

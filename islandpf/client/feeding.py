@@ -9,6 +9,7 @@ from islandpf.client.filter import Filter
 from islandpf.client.local import Tell
 from islandpf.client.result import Block, Result
 from islandpf.client.smoothing import Smoothing, with_history
+from islandpf.filters.registry import check_holds_particles
 from islandpf.filters.settings import Settings
 from islandpf.filters.smoother import MAX_PATHS
 from islandpf.keywords import whole
@@ -37,6 +38,8 @@ class Wishes:
         return bool(self.smooth or self.trajectories)
 
     def check(self, settings: Settings) -> None:
+        if self.sample:
+            check_holds_particles(settings)
         if self.whole_series:
             with_history(settings, 1)
 

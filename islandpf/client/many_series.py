@@ -24,11 +24,21 @@ from islandpf.filters.registry import bytes_held
 from islandpf.filters.settings import seed_of_series
 from islandpf.protocol.traffic import summed
 from islandpf.tables.table import Batch, joined, places_of
+from islandpf.tables.times import as_text
 
 log = logging.getLogger("islandpf")
 
 _AT_ONCE_ON_A_CLUSTER, _OPEN_ON_A_CLUSTER = 8, 128
 _MOST_LOGGED = 5
+
+
+class _ByName(dict[str, Result]):
+    """Names are text, but the number that a table had for one will do too."""
+
+    def __missing__(self, name: Any) -> Result:
+        if (text := as_text(name)) not in self:
+            raise KeyError(name)
+        return self[text]
 
 
 class ManySeries:
@@ -148,7 +158,7 @@ class ManySeries:
                     self._log("further series have warnings too; the summary has them all")
 
     def so_far(self) -> Result:
-        series = {name: self._results[name] for name in self._names if name in self._results}
+        series = _ByName({name: self._results[name] for name in self._names if name in self._results})
         totals = summed([result.totals for result in series.values()])
         totals.run.warnings = self._warnings + [
             f"{self._by} {name}: {warning}" for name, result in series.items() for warning in result.warnings

@@ -109,7 +109,7 @@ class Converter:
     def _finish(self) -> None:
         if self._footer and not self._count:
             raise self._footer[0][1]
-        if not self._count:
+        if not self._count and not (self._long and self._long.passed_over):
             raise InputError("the table has no rows of data; give a row for each observation")
         if self._unseen and max(self._unseen) >= self._known:
             raise InputError(f"no row has the column {self._table.names[max(self._unseen)]!r}; check its spelling")
@@ -162,7 +162,7 @@ class Converter:
         is_row = self._width > 1 and grid.width_of(cells) == self._width and grid.has_values(cells)
         return bool(_SUMMARY.match(plain(first)) or ((in_words or self._blanks or self._footer) and not is_row))
 
-    def _convert(self, line: int, cells: Sequence[Any]) -> _Read:
+    def _convert(self, line: int, cells: Sequence[Any]) -> _Read | None:
         if self._table.footers and type(first := cells[0]) is str and not first[:1].isdigit():
             self._refuse_words(line, first, alone=len(cells) == 1)
         if len(cells) != self._width:
@@ -174,7 +174,7 @@ class Converter:
                     raise NotANumber("names no series; every row needs one")
                 series = as_text(cells[column])
             if self._long is not None and math.isnan(place := self._long.place(cells[(column := self._long.column)])):
-                cells = [None if i == self._values[-1] else cell for i, cell in enumerate(cells)]
+                return None
             if (column := self._time) is not None:
                 row[0], label = self._times(cells[column])
                 if self._dated not in (None, self._times.dated):

@@ -19,6 +19,8 @@ from islandpf.tables.times import unit_in_seconds
 def span_of(late: Any, unit: str) -> float:
     """In the unit of time, from a number of those, a duration, or text such as `90s`."""
     if isinstance(late, datetime.timedelta | np.timedelta64):
+        if np.datetime_data(np.timedelta64(late).dtype)[0] in ("M", "Y"):
+            raise InputError("--late takes a span of time of a fixed length; give it in days")
         late = f"{np.timedelta64(late) / np.timedelta64(1, 's')}s"
     found = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)\s*", str(late).lower(), re.ASCII)
     if not found or math.isinf(float(found[1])):

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Sequence
+from numbers import Real
 from typing import Any
 
 from islandpf.tables.numbers import is_blank, readings
@@ -40,23 +41,27 @@ class _Suspect:
         self.name, self.by_name = name, bool(_NAMES_A_SERIES.fullmatch(plain(name)))
         self.times: dict[Any, float] = {}
         """The latest of each of its values."""
-        self.last, self.repeats, self.overlaps = None, False, False
+        self.last: Any = None
+        self.repeats = False
+        self.overlaps = 0
+        """Rows whose value is new, and whose time is not later."""
 
 
 class SeriesLookout:
-    """A column names series if its values recur, and either its name says so or their rows overlap in time."""
+    """A column names series if its values recur, and either its name says so or their rows often overlap in time."""
 
     def __init__(self, table: Table, taken: Collection[int | None]) -> None:
         free = [(column, _Suspect(name)) for column, name in enumerate(table.names) if column not in taken]
         self.watched = dict(sorted(free, key=lambda pair: not pair[1].by_name)[:_MOST_WATCHED])
-        self._time = -math.inf
+        self._time, self._rows, self._went_back = -math.inf, 0, False
 
     def notice(self, cells: Sequence[Any], time: float) -> str:
         """Take in a row, whose time is NaN if it has none. Once there is a notice, the watch ends."""
         stalls, goes_back, self._time = time <= self._time, time < self._time, time
+        self._rows, self._went_back = self._rows + 1, self._went_back or goes_back
         for column, suspect in list(self.watched.items()):
             cell = cells[column]
-            if isinstance(cell, list | dict):
+            if not isinstance(cell, str | Real | None):
                 del self.watched[column]
                 continue
             changed, known = cell != suspect.last, cell in suspect.times
@@ -65,9 +70,14 @@ class SeriesLookout:
                 del self.watched[column]
                 continue
             suspect.times[cell], suspect.last = time, cell
-            suspect.repeats, suspect.overlaps = suspect.repeats or known, suspect.overlaps or (stalls and changed)
+            suspect.repeats, suspect.overlaps = suspect.repeats or known, suspect.overlaps + (stalls and changed)
             recurs = suspect.repeats or (goes_back and suspect.by_name)
-            if len(suspect.times) > 1 and recurs and (suspect.overlaps or (suspect.by_name and math.isnan(time))):
+            enough = 1 if suspect.by_name or self._went_back else max(2, self._rows / 4)
+            if (
+                len(suspect.times) > 1
+                and recurs
+                and (suspect.overlaps >= enough or (suspect.by_name and math.isnan(time)))
+            ):
                 self.watched, name = {}, suspect.name
                 return f"column {name} seems to name several series; to filter each by itself, add --by {name}"
         return ""

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -32,6 +32,8 @@ class Readings:
         self.names = list(reading.columns or wanted.observed)
         if len(self.names) != len(wanted.observed):
             raise InputError(f"the model observes {len(wanted.observed)}, so --columns must name as many readings")
+        if twice := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise InputError(f"--columns names the reading {twice[0]} twice; give each observation one of its own")
         columns = {plain(name) for name in table.names}
         inputs = [name for name in wanted.inputs if plain(name) in columns]
         self.reading = dataclasses.replace(reading, columns=[str(reading.long[1])])
@@ -40,7 +42,7 @@ class Readings:
         self._listed = [*wanted.inputs, *self.names]
         self._places = {plain(name): float(1 + place) for place, name in enumerate(self._listed)}
         self._places |= {name: float(1 + place) for place, name in enumerate(self._listed)}
-        self._chosen, self._passed_over = reading.columns is not None, set[str]()
+        self._chosen, self.passed_over = reading.columns is not None, set[str]()
         self._unseen = set(range(1 + len(wanted.inputs), 1 + len(self._listed) - len(wanted.optional)))
 
     def place(self, cell: Any) -> float:
@@ -53,8 +55,8 @@ class Readings:
         if not self._chosen:
             choices = str(unknown("reading", name, self._listed)).partition("choose from: ")[2]
             raise NotANumber(f"is none of {choices}; name the readings to use, in the model's order, with --columns")
-        if name not in self._passed_over and len(self._passed_over) < _MOST_MENTIONED:
-            self._passed_over.add(name)
+        if name not in self.passed_over and len(self.passed_over) < _MOST_MENTIONED:
+            self.passed_over.add(name)
             log.info("passing over the readings of %s, which --columns does not name", name)
         return math.nan
 
@@ -88,8 +90,6 @@ class Readings:
 
     def _take(self, line: Line, waiting: deque[Line], unfinished: dict[str, Line]) -> None:
         time, *controls, value, place = line.row
-        if math.isnan(place):
-            return
         self._unseen.discard(at := int(place))
         cells = {column: cell for column, cell in zip(self._controls, controls, strict=True) if not math.isnan(cell)}
         own = unfinished.get(line.series)

@@ -153,6 +153,8 @@ def test_a_late_row_is_held_no_longer_than_its_span():
         ("id,y\na,1\n", "--by id --checkpoint f", 2, "holds one series"),
         ("id,t,y\n1,1,5\n2,2,6\n3,3,5\n", "--time t", 0, None),
         ("t,weather,y\n1,dry,5\n2,wet,6\n3,dry,5\n", "--time t", 0, None),
+        ("t,quality,y\n1,good,1\n2,good,2\n2,poor,3\n3,good,4\n", "--time t", 0, None),
+        ("t,sensor,value\n2,y,5\n1,z,5\n", "--time t --long sensor,value --columns y", 0, None),
     ],
 )
 def test_a_layout_that_is_not_read_as_it_seems_meant_is_named(text, options, status, said):
@@ -185,3 +187,27 @@ def test_each_replicate_sees_its_own_previous_observation():
 def test_a_comparison_takes_one_series():
     with pytest.raises(ipf.InputError, match="leave out --by"):
         ipf.compare(["local-level", "growth"], {"id": ["a"], "y": NILE[:1]}, reading={"by": "id"}, particles=9)
+
+
+def test_a_column_that_is_not_read_may_hold_anything():
+    frame = pd.DataFrame({"tags": [{"a"}, {"b"}], "y": [1, 2]})
+    assert ipf.run("local-level", frame, method="kalman").loglik == pytest.approx(
+        local_level(np.array([1.0, 2])).loglik
+    )
+
+
+def test_a_series_answers_to_its_number():
+    result = ipf.run("local-level", {"id": [1, 2], "y": [1, 2]}, by="id", method="kalman")
+    assert result.series[2] is result.series["2"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "said"),
+    [
+        ({"long": ("sensor", "value"), "columns": ["a", "a"]}, "names the reading a twice"),
+        ({"late": np.timedelta64(1, "M"), "columns": ["value", "t"]}, "takes a span of time"),
+    ],
+)
+def test_faulty_keywords_are_refused(keywords, said):
+    with pytest.raises(ipf.InputError, match=said):
+        ipf.run("linear-gaussian", {"t": [1], "sensor": ["a"], "value": [1]}, time="t", method="kalman", **keywords)
