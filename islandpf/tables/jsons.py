@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from islandpf.errors import InputError
@@ -79,22 +79,35 @@ def _flat(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield name or "1", value
 
 
+def _as_columns(value: Any) -> list[dict[str, Any]]:
+    """The rows of an object that holds only lists, all of one length."""
+    columns = list(value.values()) if isinstance(value, dict) else []
+    even = all(isinstance(column, list) and len(column) == len(columns[0]) for column in columns)
+    return [dict(zip(value, row, strict=True)) for row in zip(*columns, strict=True)] if even else []
+
+
 def _unwrapped(line: int, value: Any, row_width: int) -> list[tuple[int, Any]]:
     """The rows of a document such as {"data": [{...}, ...]} or {"y": [...]}, or else the value as one row."""
-    lists = {key: v for key, v in value.items() if isinstance(v, list)} if isinstance(value, dict) else {}
-    tables = [rows for rows in lists.values() if rows and all(isinstance(row, dict) for row in rows)]
+    lists = [inner for inner in value.values() if isinstance(inner, list)] if isinstance(value, dict) else []
+    tables = [rows for rows in lists if rows and all(isinstance(row, dict) for row in rows)]
     if len(tables) == 1:
         return [(line, row) for row in tables[0]]
-    lengths = {len(column) for column in lists.values()}
-    if len(lengths) == 1 and lengths.pop() > row_width and len(lists) == len(value):
-        return [(line, dict(zip(lists, row, strict=True))) for row in zip(*lists.values(), strict=True)]
-    return [(line, value)]
+    rows = _as_columns(value)
+    return [(line, row) for row in rows] if len(rows) > row_width else [(line, value)]
 
 
-def read_json(pieces: Iterator[str], row_width: int) -> Table:
+def read_json(pieces: Iterator[str], row_width: int, scalars: Collection[str]) -> Table:
+    """A list under the name of one of the `scalars`, which hold a cell for each row, can only be a column."""
+
+    def spread(found: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
+        return [(line, row) for line, value in found for row in _as_columns(value) or [value]]
+
     values = _values(pieces, row_width)
     first = next(values, [])
-    if len(first) == 1:
+    cells = next(iter(_as_columns(first[0][1])), {}) if first else {}
+    if any(plain(name) in scalars and not isinstance(cell, dict) for name, cell in cells.items()):
+        first, values = spread(first), map(spread, values)
+    elif len(first) == 1:
         first = _unwrapped(*first[0], row_width)
     if not first:
         raise InputError("the data is empty; give a row for each observation")
