@@ -4,18 +4,22 @@ BIN := .venv/bin
 # The extras get bytecode as they are imported, which is quicker than for all their files. The tests' processes reuse it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-system lint bench clean
+.PHONY: demo demo-web test test-system lint bench clean
 
 demo: .venv/.installed
 	$(BIN)/islandpf run examples/nile.csv --model local-level --columns volume --time year \
 		--workers 2 --particles 200000 --exchange always --seed 1 --format table
 
+PORT ?= 8080
+demo-web: .venv/.installed-web
+	$(BIN)/python examples/web_demo.py $(PORT)
+
 test: .venv/.installed-test
 	$(BIN)/pytest -q -n 2
 
-# The slower cases, long recoveries, the experiments, fresh installs, network namespaces and Docker.
+# The slower cases, long recoveries, the experiments, fresh installs, network namespaces, a browser and Docker.
 # A test skips itself where it cannot run.
-test-system: .venv/.installed-test .venv/.installed-dask
+test-system: .venv/.installed-test .venv/.installed-dask .venv/.installed-browser
 	$(BIN)/pytest -q -rs -n 2 -m system
 
 lint: .venv/.installed-test .venv/.installed-dask .venv/.installed-lint
@@ -24,7 +28,7 @@ lint: .venv/.installed-test .venv/.installed-dask .venv/.installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.installed
+bench: .venv/.installed-web
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:

@@ -37,6 +37,18 @@ services:
       coordinator:
         condition: service_healthy
 
+  web:
+    <<: *common
+    # It is published on the host's loopback alone. For other machines, give it ISLANDPF_TOKEN and a proxy.
+    command: ["web", "--bind", "0.0.0.0:8080", "--insecure"]
+    ports:
+      - "127.0.0.1:${ISLANDPF_WEB_PORT:-8080}:8080"
+    volumes:
+      - keys:/keys:ro
+    depends_on:
+      coordinator:
+        condition: service_healthy
+
 volumes:
   keys:
   state:

@@ -18,6 +18,7 @@ from benchmarks import (
     service,
     speed,
     start_up,
+    web,
 )
 from benchmarks.harness import hardware
 
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "round": service.bare_round,
     "neighbours": neighbours.run,
     "balance": service.balance,
+    "web": web.run,
     "memory": memory.per_particle,
     "endurance": memory.endurance,
     "reader": memory.reader,

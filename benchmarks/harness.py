@@ -1,5 +1,6 @@
 """Peers in environments of their own, turns taken side by side, and tables."""
 
+import contextlib
 import json
 import os
 import platform
@@ -55,6 +56,16 @@ class Peer:
 
     def __exit__(self, *failure):
         self._process.communicate()
+
+
+@contextlib.contextmanager
+def running(*words):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-m", "islandpf", *map(str, words)], **quiet) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
 
 
 def timed(model, y, **settings):

@@ -1,8 +1,6 @@
 """How long a small live stream waits while another keeps the workers busy."""
 
 import contextlib
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import islandpf as ipf
-from benchmarks.harness import table
+from benchmarks.harness import running, table
 from islandpf.client.launch import free_address
 
 ROWS, MEAN_GAP = 1500, 0.02
@@ -37,23 +35,13 @@ def _latencies(cluster):
     return 1e3 * np.array(seconds)
 
 
-@contextlib.contextmanager
-def _running(*words):
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([sys.executable, "-m", "islandpf", *map(str, words)], **quiet) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
 def _rows_done(cluster):
     return sum(stream.steps for stream in cluster.status().streams if stream.name == "busy")
 
 
 def _beside(cluster, data, flags):
     """Also the rows that the neighbour does in a second meanwhile."""
-    with _running("submit", data, *flags, "--stream", "busy", "--to", cluster.address) as neighbour:
+    with running("submit", data, *flags, "--stream", "busy", "--to", cluster.address) as neighbour:
         while not (before := _rows_done(cluster)):
             assert neighbour.poll() is None
             time.sleep(0.1)
@@ -70,9 +58,9 @@ def run():
         address, data, simulator = free_address("127.0.0.1"), Path(folder, "y.csv"), Path(folder, "simulator.py")
         np.savetxt(data, ipf.simulate("volatility", 50_000, seed=1)["y"])
         simulator.write_text(SIMULATOR)
-        stack.enter_context(_running("coordinator", "--bind", address, "--state", Path(folder, "state")))
+        stack.enter_context(running("coordinator", "--bind", address, "--state", Path(folder, "state")))
         for _ in range(2):
-            stack.enter_context(_running("worker", address, "--threads", 1, "--models", simulator))
+            stack.enter_context(running("worker", address, "--threads", 1, "--models", simulator))
         cluster = stack.enter_context(ipf.Cluster(address))
         time.sleep(5)
         ipf.run("local-level", [1000.0], particles=1000, cluster=cluster, min_workers=2)

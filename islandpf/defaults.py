@@ -1,6 +1,7 @@
 """Defaults that Python and the command line share, besides those that `Settings` and `Reading` declare."""
 
 ADDRESS = "tcp://127.0.0.1:5555"
+WEB_ADDRESS = "127.0.0.1:8080"
 PATIENCE = 600.0
 """Seconds for which a client waits for a coordinator that it had reached."""
 TIMEOUT = 10.0

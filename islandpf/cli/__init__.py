@@ -27,7 +27,15 @@ for command in (
     *(filtering.run, filtering.submit, filtering.simulate),
     *(comparing.compare, fitting.fit, fitting.mle, catalogue.check, catalogue.reproduce),
     *(catalogue.models, catalogue.methods),
-    *(serving.coordinator, serving.worker, serving.status, serving.results, serving.remove, serving.keygen),
+    *(
+        serving.coordinator,
+        serving.worker,
+        serving.web,
+        serving.status,
+        serving.results,
+        serving.remove,
+        serving.keygen,
+    ),
 ):
     app.command()(spread(command))
 

@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 from islandpf import defaults
 from islandpf.cli.shared_options import ClusterOptions, KeyFile, Out, Threads
+from islandpf.errors import InputError
 
 log = logging.getLogger("islandpf")
 
@@ -108,6 +109,35 @@ def worker(
             service = Worker(network, Address.parse(address), threads, known, host, port, room)
             with _ending_within(GRACE), contextlib.suppress(KeyboardInterrupt):
                 service.serve()
+
+
+def web(
+    where: ClusterOptions,
+    bind: Annotated[str, Option(metavar="HOST:PORT", help="Where to listen.")] = defaults.WEB_ADDRESS,
+    models: Annotated[list[Path] | None, Option(metavar="FILE", help="Offer these beside the built-in models.")] = None,
+    token: Annotated[
+        str | None, Option("--token", metavar="SECRET", envvar="ISLANDPF_TOKEN", help="That every request must bear.")
+    ] = None,
+    insecure: Annotated[bool, Option("--insecure", help="Listen beyond loopback without a token.")] = False,
+    allow_host: Annotated[list[str] | None, Option(metavar="NAME", help="A further name of this server.")] = None,
+    lifeline: Lifeline = False,
+) -> None:
+    """Take rows over HTTP, and show the cluster on a page."""
+    if lifeline:
+        _hold_lifeline()
+    try:
+        from islandpf.web import limits, server
+    except ImportError as fault:
+        raise InputError(f"web needs {fault.name}; install islandpf with the extra [web]") from None
+    from islandpf.models.loading import classes_in
+    from islandpf.protocol.addresses import Address
+
+    known, place = [kind for file in models or () for kind in classes_in(file).values()], bind.removeprefix("http://")
+    address = Address.parse(
+        place if ":" in place else f"{place.rstrip('/')}:{Address.parse(defaults.WEB_ADDRESS).port}"
+    )
+    server.serve(where.connect(limits.PATIENCE), address, known, token, insecure, allow_host or ())
+    os._exit(0)  # Threads may be waiting for the coordinator. What they sent is safe, and their clients will retry.
 
 
 def status(where: ClusterOptions, as_json: Annotated[bool, Option("--json", help="For programs.")] = False) -> None:

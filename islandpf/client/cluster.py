@@ -33,7 +33,7 @@ class Cluster:
     """Made by `connect`, `local_cluster` or `dask_cluster`. Filters on it may run in threads of their own."""
 
     def __init__(self, address: str, key: KeyFile = None, patience: float = defaults.PATIENCE) -> None:
-        self._address, self._patience = Address.parse(address), patience
+        self._address, self.patience = Address.parse(address), patience
         self.address = str(self._address)
         self.cleanup = contextlib.ExitStack()
         """Whatever is to end with the cluster."""
@@ -52,7 +52,7 @@ class Cluster:
 
     def link(self) -> Link:
         """A line of one's own to the coordinator."""
-        return Link(self._network, self._address, self._patience)
+        return Link(self._network, self._address, self.patience)
 
     def anchor(self) -> str:
         """The routing id of a socket that only stays connected, which shows the coordinator that we are alive."""
@@ -71,7 +71,7 @@ class Cluster:
             link = self._idle.pop()
         except IndexError:
             link = self.link()
-        link.patience, link.reached = self._patience, reached
+        link.patience, link.reached = self.patience, reached
         try:
             yield link
         except BaseException:  # Its request may still be queued, and must not reach a coordinator later.

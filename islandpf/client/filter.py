@@ -15,13 +15,14 @@ from islandpf.client import saved
 from islandpf.client.cluster import Cluster
 from islandpf.client.local import Tell
 from islandpf.client.opening import Opening
+from islandpf.client.preparation import going_on
 from islandpf.client.remote import Remote, Streaming
 from islandpf.client.result import Block, Estimate, Particles, Result, summary_of
 from islandpf.client.saved import File, LastRow, SavedFilter, Standing
 from islandpf.errors import Error, InputError, unknown
 from islandpf.filters.errands import NO_PATHS, Kind
 from islandpf.filters.orders import NOTHING
-from islandpf.filters.registry import METHODS
+from islandpf.filters.registry import check_holds_particles
 from islandpf.filters.settings import MAX_FORECAST, Settings
 from islandpf.filters.smoother import Paths
 from islandpf.keywords import takes, whole
@@ -30,7 +31,7 @@ from islandpf.models.model import Model, Named
 from islandpf.models.step import DT, TIME
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import observations, times
-from islandpf.tables.numbers import readings, show
+from islandpf.tables.numbers import show
 from islandpf.tables.reading import Reading
 from islandpf.tables.single_row import plain_row
 from islandpf.tables.table import Batch, by_column
@@ -88,10 +89,8 @@ class Filter:
         self.job, self.columns = self._backend.job, self._backend.columns
         self.wanted, self._controls = opening.prepared.reading(self.job.settings)
         self._last = opening.last
-        if start and self._last:  # Further rows must give their times as the file's did.
-            step_data, _, label = self._last
-            dated = bool(label) and readings(label).get(".") != step_data.item(TIME)
-            self.wanted = self.wanted._replace(timed=bool(label), dated=dated)
+        if start and self._last:
+            self.wanted = going_on(self.wanted, self._last[0], self._last[2])
         self._stopped: Error | None = None
         self._warned, self._closed = len(start.standing.origin.totals.run.warnings) if start else 0, False
 
@@ -278,8 +277,7 @@ class Filter:
     def sample(self) -> Particles:
         """The weighted particles of all the islands."""
         self._latest()
-        if not METHODS[self.job.settings.method].particles:
-            raise InputError(f"method {self.job.settings.method} holds no particles; choose another to get a sample")
+        check_holds_particles(self.job.settings)
         return Particles.of(self.job.signature.states, self._backend.errand("particles"))
 
     def smoothed(self, result: Result) -> Result:

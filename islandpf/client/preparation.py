@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from islandpf.arrays import Floats
 from islandpf.client.saved import GraphModel
 from islandpf.errors import InputError
 from islandpf.filters.registry import METHODS, advice, check_applies, configure
@@ -10,10 +11,11 @@ from islandpf.filters.settings import Settings
 from islandpf.models.controls import ControlUse
 from islandpf.models.library import BUILT_IN
 from islandpf.models.model import Model
-from islandpf.models.signature import components
+from islandpf.models.signature import Signature, components
+from islandpf.models.step import TIME
 from islandpf.models.tracing import trace
 from islandpf.tables import times
-from islandpf.tables.numbers import NotANumber
+from islandpf.tables.numbers import NotANumber, readings
 from islandpf.tables.table import ModelColumns
 
 
@@ -41,8 +43,15 @@ class Preparation:
 
     def reading(self, settings: Settings) -> tuple[ModelColumns, ControlUse]:
         """For the settings that the filter has in the end, which may be a stream's own."""
-        signature = self.dynamics.signature
         controls = ControlUse(self.dynamics, settings.predict, early=settings.start_time is not None)
-        optional = frozenset(components([variable for variable in signature.observed if variable.ragged]))
-        observed = components(signature.observed)
-        return ModelColumns(signature.inputs, observed, controls.used, optional, self.dated), controls
+        return columns_of(self.dynamics.signature, controls)._replace(dated=self.dated), controls
+
+
+def columns_of(signature: Signature, controls: ControlUse | None) -> ModelColumns:
+    optional = frozenset(components([variable for variable in signature.observed if variable.ragged]))
+    return ModelColumns(signature.inputs, components(signature.observed), controls.used if controls else None, optional)
+
+
+def going_on(wanted: ModelColumns, step_data: Floats, label: str) -> ModelColumns:
+    """Further rows must give their times as this one did."""
+    return wanted._replace(timed=bool(label), dated=bool(label) and readings(label).get(".") != step_data.item(TIME))

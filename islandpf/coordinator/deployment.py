@@ -129,7 +129,10 @@ class Deployment:
                 wire.bytes + size + done.sent_bytes,
                 wire.messages + 1 + done.sent_messages,
             )
+            worker.particles_received += done.report.moved
+            worker.bytes_sent += done.sent_bytes
             if done.speed:
+                worker.rate = done.speed
                 self.speeds[worker].append(done.speed)
         return Report(np.concatenate(rows), interactions, moved)
 

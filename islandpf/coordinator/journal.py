@@ -218,6 +218,9 @@ class Journal:
 
     def _column(self, column: str, stream: int, steps: range) -> list[bytes]:
         query = f"SELECT {column} FROM rows WHERE stream = ? AND step >= ? AND step < ? ORDER BY step"
+        if steps.step > 1:
+            query = f"SELECT {column} FROM rows WHERE stream = ? AND step = ?"
+            return [self._db.execute(query, (stream, step)).fetchone()[0] for step in steps]
         return [value for (value,) in self._db.execute(query, (stream, steps.start, steps.stop))]
 
     def _matrix(self, column: str, stream: int, steps: range) -> Floats:

@@ -136,7 +136,8 @@ class ClientRequests:
         return m.Agreed()
 
     def _open(self, identity: bytes, request: m.Open) -> m.Opened | m.Lacking:
-        job, stream = request.job.checked(), self.streams.get(request.stream)
+        job = request.job.checked()
+        stream = self._find(request.stream) if "model" in request.left_open else self.streams.get(request.stream)
         if stream is None:
             if len(self.streams) >= MAX_STREAMS:
                 self._remove_abandoned(PARKED_AFTER)
@@ -177,7 +178,9 @@ class ClientRequests:
         """
         entry, left_open = stream.entry, {*request.left_open, *["seed"] * request.any_seed}
         trusted = self._journal.retracing(entry.id, request.release)
-        retraced = request.release != entry.traced_by and trusted in (None, job.model_digest)
+        retraced = (
+            request.release != entry.traced_by and trusted in (None, job.model_digest) and "model" not in left_open
+        )
         if differences := stream.job.checked().differences(job, left_open, retraced):
             raise InputError(
                 f"stream {entry.name!r} exists with other settings ({'; '.join(differences)}); "
@@ -287,6 +290,9 @@ class ClientRequests:
             m.WorkerStatus(
                 *(w.hello.name, w.hello.address, w.threads, w.memory, w.speed),
                 islands=sum(placement.get(w, 0) for placement in held),
+                rate=w.rate,
+                particles_received=w.particles_received,
+                bytes_sent=w.bytes_sent,
             )
             for w in self._workers
         )
@@ -304,7 +310,13 @@ class ClientRequests:
 def _fetched(stream: Stream, request: m.Fetch) -> m.Fetched:
     stored = stream.rows
     skipped = max(stored.first_kept - request.first, 0) * request.skip
-    step_table, labels, rows = stored.set_aside() if request.set_aside else stored.page(request.first + skipped)
+    if request.set_aside:
+        step_table, labels, rows = stored.set_aside()
+    elif request.stride:
+        skipped += -skipped % request.stride
+        step_table, labels, rows = stored.thinned(request.first + skipped, request.stride)
+    else:
+        step_table, labels, rows = stored.page(request.first + skipped)
     job, columns, totals = stream.job, stream.columns, stored.totals
     return m.Fetched(
         job=job, columns=columns, givens=step_table, labels=labels, rows=rows, totals=totals, skipped=skipped
@@ -331,4 +343,12 @@ def _status_of(stream: Stream) -> m.StreamStatus:
         loglik=totals.run.loglik,
         traffic=totals.traffic,
         keep=stored.keep,
+        seed=settings.seed,
+        loglik_se=totals.run.loglik_se,
+        seconds=totals.seconds,
+        warnings=tuple(totals.run.warnings),
+        notice=stream.failure.message if stream.failure else stream.notice,
+        recoveries=stream.recoveries,
+        checkpoints=stream.saves,
+        checkpoint_seconds=totals.upkeep_seconds,
     )

@@ -48,7 +48,7 @@ class Stream:
         self.rows, self.checkpoints = StreamRows(journal, entry, len(self.columns)), checkpoints
         self.deployment: Deployment | None = None
         self.failure: m.Failure | None = None
-        self.notice = ""
+        self.notice, self.recoveries, self.saves = "", 0, 0
         self._workers, self._tables, self._min_workers = workers, tables, 1
         self._task: Resumable[None] | None = None
         self._unfit: dict[RegisteredWorker, m.Failure] = {}
@@ -134,6 +134,7 @@ class Stream:
         self._review_at = 0.0
         self._unfit = {worker: why for worker, why in self._unfit.items() if worker in self._workers}
         if self.deployment and not all(worker in self._workers for worker in self.deployment.placement):
+            self.recoveries += 1
             died = any(not worker.reachable for worker in self.deployment.placement)
             if died and self._filtering == self.rows.done:
                 self._deaths += 1
@@ -309,7 +310,7 @@ class Stream:
                 draft = Draft(file)
                 yield from transfer.fetch(deployment, self._cloud_rows, sizes, draft.put)
                 draft.finish(run.state(), self._cloud_rows, sizes)
-            self._saved_steps = run.totals.steps
+            self._saved_steps, self.saves = run.totals.steps, self.saves + 1
         except (OSError, ClusterError) as fault:
             log.warning("stream %r has no new checkpoint (%s); free some space", self.entry.name, fault)
         self._save_seconds = time.perf_counter() - started

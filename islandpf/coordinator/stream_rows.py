@@ -1,5 +1,6 @@
 """A stream's observations and results."""
 
+import bisect
 import copy
 import time
 
@@ -145,6 +146,16 @@ class StreamRows:
         if (self._readers.pop(reader, None) or first in (0, self.first_kept)) and len(steps):
             self.expect_reader(first)
         return self._journal.step_table(self._id, steps), self._journal.labels(self._id, steps), results
+
+    def thinned(self, first: int, stride: int) -> tuple[Floats, tuple[str, ...], Floats]:
+        """The same for every so many rows, and for a reader who will not ask for the next."""
+        self.check_stored(first)
+        steps, journal = range(first, self.done, stride)[: self._most], self._journal
+        written = self.done - len(self._unwritten)
+        old = bisect.bisect_left(steps, written)
+        results = [*journal.results(self._id, steps[:old]), *(self._unwritten[step - written] for step in steps[old:])]
+        table = np.array(results) if results else np.zeros((0, 0))
+        return journal.step_table(self._id, steps), journal.labels(self._id, steps), table
 
     def set_aside(self) -> tuple[Floats, tuple[str, ...], Floats]:
         """The same for the observations that were set aside, which have no results."""

@@ -43,6 +43,10 @@ class RegisteredWorker:
     """The bytes of particles that it holds, by epoch."""
     tables: set[str] = field(default_factory=set)
     """The digests of those that it has been sent."""
+    rate: float = 0.0
+    particles_received: int = 0
+    bytes_sent: int = 0
+    """As `WorkerStatus` has them."""
 
     def used(self, besides: int | None = None) -> int:
         return sum(size for epoch, size in self.held.items() if epoch != besides)

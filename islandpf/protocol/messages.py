@@ -108,7 +108,7 @@ class Open(Submission, frozen=True):
     writer: Count
     any_seed: bool = False
     left_open: tuple[Text, ...] = ()
-    """Settings that the user left out. A stream that exists keeps its own."""
+    """Settings that the user left out. A stream that exists keeps its own. With `model` among them, it must exist."""
     min_workers: Count = 1
     temporary: bool = False
     anchor: Text = ""
@@ -208,6 +208,8 @@ class Fetch(Call, frozen=True):
     set_aside: bool = False
     skip: bool = False
     """Begin no earlier than the rows that the stream keeps. Otherwise, rows that have gone are refused."""
+    stride: Annotated[int, msgspec.Meta(ge=0, le=2**62)] = 0
+    """From 1 up, it asks for a single page of every so many rows."""
 
 
 class Fetched(Call, frozen=True):
@@ -265,6 +267,12 @@ class WorkerStatus(msgspec.Struct, frozen=True):
     memory: int
     speed: float
     islands: int
+    rate: float = 0.0
+    """Particles a second, in the last round that was long enough to tell."""
+    particles_received: int = 0
+    """By its islands from others, on any worker."""
+    bytes_sent: int = 0
+    """To other workers."""
 
 
 class StreamStatus(msgspec.Struct, frozen=True):
@@ -284,6 +292,16 @@ class StreamStatus(msgspec.Struct, frozen=True):
     traffic: Traffic
     keep: int = 0
     """0 if it keeps all its rows."""
+    seed: int = 0
+    loglik_se: float | None = None
+    seconds: float = 0.0
+    warnings: tuple[str, ...] = ()
+    notice: str = ""
+    """Why it has failed, or is waiting."""
+    recoveries: int = 0
+    checkpoints: int = 0
+    """Both since the coordinator started."""
+    checkpoint_seconds: float = 0.0
 
 
 class Status(Call, frozen=True):

@@ -16,7 +16,7 @@ from typing import IO
 from islandpf.errors import InputError
 from islandpf.tables import binary, delimited, jsons, text
 from islandpf.tables.reading import Reading
-from islandpf.tables.table import ModelColumns, Table
+from islandpf.tables.table import ModelColumns, Table, plain
 
 _BLOCK = 1 << 16
 _OTHER_FORMATS = {
@@ -31,11 +31,14 @@ _OTHER_FORMATS = {
 
 
 @contextlib.contextmanager
-def opened(path: str | os.PathLike[str], reading: Reading, wanted: ModelColumns) -> Iterator[Table]:
+def opened(path: str | os.PathLike[str] | io.BytesIO, reading: Reading, wanted: ModelColumns) -> Iterator[Table]:
     """`-` is standard input."""
     with contextlib.ExitStack() as stack:
         try:
-            file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+            if isinstance(path, io.BytesIO):
+                file: IO[bytes] = path
+            else:
+                file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         except OSError as fault:
             raise InputError(f"cannot read {path} ({fault.strerror}); check the path") from None
         guess = text.Guess()
@@ -91,7 +94,8 @@ def _table(
     pieces = itertools.chain([start], pieces)
     if jsons.looks_like_json(start):
         values = len(reading.long or wanted.observed) + (reading.time is not None) + (reading.by is not None)
-        return jsons.read_json(pieces, len(wanted.inputs) + values)
+        names = *wanted.inputs, *(reading.long or reading.columns or wanted.observed), reading.time, reading.by
+        return jsons.read_json(pieces, len(wanted.inputs) + values, {plain(name) for name in names if name is not None})
     return delimited.read_delimited(text.lines(pieces), reading, wanted)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import itertools
 import logging
 import os
@@ -37,13 +38,13 @@ def read(
 ) -> Iterator[Source]:
     """`times` and `inputs` are further columns, for data that does not hold them."""
     if wanted.timed and times is None and reading.time is None:
-        raise InputError("the saved filter's rows had times, so these need them too; name their column with --time")
+        raise InputError("the filter's earlier rows had times, so these need them too; name their column with --time")
     data = _in_memory(data)
     extra = {
         name: _in_memory(v) for name, v in (dict(inputs or {}) | ({} if times is None else {_TIME: times})).items()
     }
     extra = by_column(extra, wanted.inputs)
-    if isinstance(data, str | os.PathLike):
+    if isinstance(data, str | os.PathLike | io.BytesIO):
         if extra:
             raise InputError("with a file, the time and the control inputs must be among its columns")
         with file_formats.opened(data, reading, wanted) as table:

@@ -6,7 +6,7 @@ import io
 import json
 import math
 from collections.abc import Sequence
-from typing import IO, Any, Protocol
+from typing import IO, Protocol
 
 from islandpf.arrays import Floats
 from islandpf.tables.numbers import readings, show
@@ -59,15 +59,25 @@ class JsonLines:
     """A label that is a number is written as one, and a value that does not exist as null."""
 
     def __init__(self, file: IO[str], columns: Sequence[str], by: str | None = None) -> None:
-        self._file, self._columns, self._by = file, columns, by
+        self._file, self._keys = file, [json.dumps(name) for name in (columns if by is None else [by, *columns])]
+        self._formats = [_whole if name in COUNTS else repr for name in columns[1:]]
+        self._record = "{" + ", ".join(f"{key.replace('%', '%%')}: %s" for key in self._keys) + "}\n"
 
     def write(self, labels: Sequence[str], rows: Floats, series: Sequence[str] = ()) -> None:
-        for place, (label, row) in enumerate(zip(labels, rows.tolist(), strict=True)):
-            record: dict[str, Any] = {} if self._by is None else {self._by: series[place]}
-            record[self._columns[0]] = label
-            with contextlib.suppress(ValueError):
-                record[self._columns[0]] = json.loads(label) if _is_number(label) else label
-            for name, number in zip(self._columns[1:], row, strict=True):
-                record[name] = None if not math.isfinite(number) else int(number) if name in COUNTS else number
-            self._file.write(json.dumps(record) + "\n")
+        columns = [list(map(json.dumps, series))] * bool(series) + [list(map(_as_json, labels))]
+        for form, numbers in zip(self._formats, rows.T.tolist(), strict=bool(len(rows))):
+            columns.append([form(number) if math.isfinite(number) else "null" for number in numbers])
+        self._file.write("".join([self._record % record for record in zip(*columns, strict=True)]))
         self._file.flush()
+
+
+def _whole(number: float) -> str:
+    return str(int(number))
+
+
+def _as_json(label: str) -> str:
+    if label.isascii() and label.isdecimal() and label[0] != "0":
+        return label
+    with contextlib.suppress(ValueError):
+        return json.dumps(json.loads(label) if _is_number(label) else label)
+    return json.dumps(label)
