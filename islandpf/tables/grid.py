@@ -29,7 +29,10 @@ def has_values(cells: Sequence[Any]) -> bool:
 
 def width_of(cells: Sequence[Any]) -> int:
     """Without the empty cells at the end."""
-    return max((i + 1 for i, cell in enumerate(cells) if not is_blank(cell)), default=0)
+    width = len(cells)
+    while width and is_blank(cells[width - 1]):
+        width -= 1
+    return width
 
 
 def names_sought(reading: Reading, wanted: ModelColumns) -> set[str]:
@@ -39,11 +42,13 @@ def names_sought(reading: Reading, wanted: ModelColumns) -> set[str]:
 
 def starts_data(cells: Sequence[Any]) -> bool:
     """Whether a row holds values, or says that they are missing. A lone spoilt number must not pass for a name."""
+    if has_values(cells):
+        return True
     filled = [cell for cell in cells if not is_blank(cell)]
     if len(cells) > 1 and all(str(cell).strip() == "-" for cell in filled):
         return False  # Under a header, that says that a column has no unit.
     spoilt = len(cells) == len(filled) == 1 and _SPOILT.search(str(filled[0])) is not None
-    return has_values(filled) or spoilt or (bool(filled) and all(map(is_missing, filled)))
+    return spoilt or (bool(filled) and all(map(is_missing, filled)))
 
 
 def _first_data(records: list[Record]) -> int:
@@ -54,9 +59,11 @@ def _first_data(records: list[Record]) -> int:
     widths = [width_of(records[i][1]) for i in rows]
     usual = max(set(widths), key=lambda width: (widths.count(width), width))
     for i, (_, cells) in reversed(list(enumerate(records[:30]))):
-        above = [records[j][1] for j in rows if j < i]
+        if starts_data(cells):
+            continue
+        above = [records[j][1] for j in rows[:30] if j < i]
         titles = all(not all(is_value(c) or is_missing(c) for c in row) for row in above)
-        if above and titles and len(above) < len(rows) / 2 and width_of(cells) >= usual and not starts_data(cells):
+        if above and titles and len(above) < len(rows) / 2 and width_of(cells) >= usual:
             return next(j for j in rows if j > i)
     return rows[0]
 

@@ -15,6 +15,8 @@ _GROUPED = {
     )
     for decimal, marks in ((".", ", '\u2019\u00a0\u202f\u2009"), (",", ". '\u2019\u00a0\u202f\u2009"))
 }
+_PLAIN = re.compile(r"-?\d+(\.(?:\d{1,2}|\d{4,}))?(?:e[+-]?\d+)?", re.ASCII)
+"""Most numbers. A point with three digits after it may mark thousands."""
 
 
 class NotANumber(ValueError):
@@ -45,6 +47,8 @@ def readings(cell: Any) -> dict[str, float]:
             return dict.fromkeys(".,", float(cell))
         except (TypeError, ValueError, OverflowError):
             return {}
+    if found := _PLAIN.fullmatch(cell):
+        return dict.fromkeys("." if found[1] else ".,", float(cell))
     text = _tidy(cell)
     return {decimal: value for decimal in ".," if (value := _read(text, decimal)) is not None}
 

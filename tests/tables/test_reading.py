@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from islandpf.errors import InputError
 from islandpf.tables import file_formats, observations
+from islandpf.tables.numbers import readings
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import ModelColumns
 
@@ -267,3 +268,16 @@ def test_every_float_survives(tmp_path_factory, numbers, delimiter):
     )
     with observations.read(path, ModelColumns((), ["y"]), Reading()) as source:
         assert [x for batch in source.batches for x in batch.rows[:, 1]] == numbers
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("-12", {".": -12, ",": -12}),
+        ("1.25e3", {".": 1250}),
+        ("1.250", {".": 1.25, ",": 1250}),
+        ("1.2500", {".": 1.25}),
+    ],
+)
+def test_only_three_digits_after_a_point_can_be_thousands(cell, expected):
+    assert readings(cell) == expected
