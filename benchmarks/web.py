@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import http.client
+import io
 import itertools
 import json
 import subprocess
@@ -82,7 +83,7 @@ def run():
         (data := folder / "in.csv").write_text("".join(lines[:count]))
         job = data, "--model", "volatility", "--particles", particles, "--seed", seed, "--out", folder / "out.csv"
         started = time.perf_counter()
-        with contextlib.redirect_stderr(None):
+        with contextlib.redirect_stderr(io.StringIO()):
             cli.execute(["submit", *map(str, job), "--to", cluster.address, "--stream", "s"])
         return done(started, (folder / "out.csv").read_text())
 

@@ -16,12 +16,13 @@ def output(*command, **options):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=ROOT, **options).stdout
 
 
-def test_killing_a_workers_container_changes_nothing(tmp_path):
+def test_submit_and_curl_get_the_rows_of_run_though_a_container_is_killed(tmp_path):
     if not shutil.which("docker") or subprocess.run(["docker", "info"], capture_output=True).returncode:
         pytest.skip("no Docker engine is running")
     program = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
     compose, address = [*program, "--project-name", f"islandpf{os.getpid()}"], free_address("127.0.0.1")
-    environment = os.environ | {"ISLANDPF_PORT": address.split(":")[2]}
+    web_port = free_address("127.0.0.1").split(":")[2]
+    environment = os.environ | {"ISLANDPF_PORT": address.split(":")[2], "ISLANDPF_WEB_PORT": web_port}
     inside, lines = [*compose, "exec", "-T", "coordinator"], NILE_FILE.read_text().splitlines(keepends=True)
     job = "-", "--model", "local-level", "--time", "year", "--exchange", "always", "--seed", "1"
 
@@ -43,6 +44,9 @@ def test_killing_a_workers_container_changes_nothing(tmp_path):
             rows += [submit.stdout.readline() for _ in range(50)]
         assert submit.returncode == 0
         until(lambda: len(status()["workers"]) == 2)
+        curl, stream = ("curl", "--silent", "--fail"), f"http://127.0.0.1:{web_port}/streams/nile"
+        output(*curl, "-X", "PUT", stream, "-d", '{"model": "local-level", "exchange": "always", "seed": 1}')
+        posted = output(*curl, f"{stream}/rows?time=year&format=csv", "--data-binary", f"@{NILE_FILE}")
     finally:
         output(*compose, "down", "--volumes", "--rmi", "local")
-    assert "".join(rows) == islandpf("run", *job, input="".join(lines)).stdout
+    assert "".join(rows) == posted == islandpf("run", *job, input="".join(lines)).stdout

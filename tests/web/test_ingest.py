@@ -4,6 +4,10 @@ import gzip
 import itertools
 import json
 import random
+import re
+import shlex
+import shutil
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPException
@@ -249,3 +253,13 @@ def test_no_bit_changes_through_retries_and_the_death_of_each_process(site, tmp_
             harming.join()
         assert web.ask("GET", f"{path_of('s')}/rows?format=csv").text.splitlines() == expected
     assert (len(killed), bool(failures)) == (6, True)
+
+
+@pytest.mark.system
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+@pytest.mark.parametrize("page", ["README.md", "docs/web.md"])
+def test_the_docs_curl_lines_work(web, page):
+    lines = re.findall(r"^curl .*", (ROOT / page).read_text().replace(":8080", f":{web.port}"), re.MULTILINE)
+    answers = [subprocess.run([*shlex.split(line), "--fail"], cwd=ROOT, capture_output=True) for line in lines]
+    assert [answer.returncode for answer in answers] == [0] * len(lines)
+    assert b"-639." in answers[1].stdout

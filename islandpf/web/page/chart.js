@@ -56,13 +56,14 @@ function panelsOf(chart, state, loglikError) {
 export function draw(element, chart, state, loglikError) {
   const panels = panelsOf(chart, state, loglikError ?? 0);
   const grid = { gridcolor: colour("line"), zeroline: false, automargin: true };
+  const narrow = element.clientWidth < 560;
   const layout = {
-    margin: { l: 44, r: 8, t: 34, b: 30 },
+    margin: { l: 44, r: 8, t: narrow ? 48 : 34, b: 30 },
     annotations: [],
     paper_bgcolor: CLEAR,
     plot_bgcolor: CLEAR,
     font: { color: colour("quiet"), family: "system-ui, sans-serif", size: 12 },
-    legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", traceorder: "normal", itemwidth: 30, bgcolor: CLEAR },
+    legend: { orientation: "h", x: 1, xanchor: "right", y: narrow ? 1.05 : 1, yanchor: "bottom", traceorder: "normal", itemwidth: 30, bgcolor: CLEAR },
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), font: { color: colour("ink") } },
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // A finger is for scrolling the page.
