@@ -1,5 +1,6 @@
 """The command line: arguments in, calls out. Commands import what they need when they run."""
 
+import io
 import logging
 import os
 import signal
@@ -87,6 +88,8 @@ def execute(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     logging.getLogger("islandpf").propagate = False  # A model's file may set up logging of its own.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names from the data may not fit the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     for ending in (signal.SIGINT, signal.SIGTERM):
         signal.signal(ending, signal.default_int_handler)
     sys.exit(execute(sys.argv[1:]))

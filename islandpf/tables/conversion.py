@@ -29,6 +29,7 @@ _ANSWER_SEEN = (
     "column {} is both a control input and an observation, so the model sees the answer, and the likelihood means "
     "little; for the value of the row before, give the control a shifted copy of the column"
 )
+_GUESSED = "the text is not UTF-8, so the series' names are read as Windows-1252; if they look wrong, give --encoding"
 
 _Read = tuple[list[float], str, str]
 """A `Line`, as the plain tuple that is quicker to make."""
@@ -101,6 +102,8 @@ class Converter:
     def _batch(self, lines: list[_Read]) -> Batch:
         rows, labels, series = zip(*lines, strict=True)
         batch = Batch(np.array(rows), labels * (self._time is not None), self._warning, series * (self._by is not None))
+        if self._table.guess.made and not self._warning and not "".join(series).isascii():
+            batch = batch._replace(warning=_GUESSED)
         self._count += len(rows)
         self._unseen = {i for i in self._unseen if np.isnan(batch.rows[:, 1 + self._values.index(i)]).all()}
         lines.clear()

@@ -43,7 +43,9 @@ def opened(path: str | os.PathLike[str] | io.BytesIO, reading: Reading, wanted: 
             raise InputError(f"cannot read {path} ({fault.strerror}); check the path") from None
         guess = text.Guess()
         try:
-            yield _table(file, reading, wanted, stack, guess)
+            table = _table(file, reading, wanted, stack, guess)
+            table.guess = guess
+            yield table
         except InputError as error:
             if guess.made and "--encoding" not in str(error):
                 error.args = (f"{error} (the text is not UTF-8; unless it is Windows-1252, give its --encoding)",)

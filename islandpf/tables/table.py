@@ -1,13 +1,14 @@
 """What every format is read into, and what the reader makes of it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from islandpf.arrays import Floats
 from islandpf.errors import InputError
+from islandpf.tables.text import Guess
 
 Record: TypeAlias = tuple[int, Sequence[Any]]
 """A line number and cells, which are text or, in a typed format, numbers, dates and None."""
@@ -45,6 +46,7 @@ class Table:
     unit: str = "line"
     footers: bool = False
     """Whether people may have written notes and totals below it."""
+    guess: Guess = field(default_factory=Guess)
 
 
 class Batch(NamedTuple):

@@ -1,6 +1,7 @@
 """Several series in one table, a reading on each line, and rows out of order."""
 
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from islandpf.tables import observations
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import ModelColumns, joined
 from tests.support.exact import NILE, local_level
-from tests.support.processes import command
+from tests.support.processes import command, islandpf
 
 SMALL = {"particles": 200, "seed": 1, "quiet": True}
 KALMAN = "--model", "local-level", "--method", "kalman"
@@ -211,3 +212,10 @@ def test_a_series_answers_to_its_number():
 def test_faulty_keywords_are_refused(keywords, said):
     with pytest.raises(ipf.InputError, match=said):
         ipf.run("linear-gaussian", {"t": [1], "sensor": ["a"], "value": [1]}, time="t", method="kalman", **keywords)
+
+
+@pytest.mark.system
+def test_names_in_a_guessed_code_page_are_warned_of_and_reach_any_terminal(tmp_path):
+    (file := tmp_path / "sites.csv").write_text("site,y\nBø,1\n", encoding="cp1252")
+    done = islandpf("run", file, *KALMAN, "--by", "site", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.stdout.splitlines()[1][:6], "read as Windows-1252" in done.stderr) == (r"B\xf8,", True)
