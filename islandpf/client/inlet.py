@@ -8,15 +8,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
-from islandpf.client.preparation import columns_of, going_on
+from islandpf.client.preparation import Conflict, columns_of, going_on
 from islandpf.client.result import Block
 from islandpf.errors import ClusterError, InputError, ModelError, at_row
+from islandpf.filters.clock import Clock
 from islandpf.models.controls import ControlUse
 from islandpf.models.model import Model
 from islandpf.protocol import messages as m
+from islandpf.protocol.job import Job
 from islandpf.protocol.link import Unreachable
 from islandpf.tables.table import Batch, ModelColumns
 from islandpf.version import __version__
@@ -28,30 +31,37 @@ class NoSuchStream(InputError):
     pass
 
 
-class Conflict(InputError):
-    """What was asked does not go with the stream as it is."""
-
-
-def fetch(cluster: Cluster, stream: str, first: int = 2**62, stride: int = 0) -> m.Fetched:
+def fetch(cluster: Cluster, stream: str, first: int = 2**62, stride: int = 0) -> tuple[m.Fetched, m.StreamFacts]:
     """A page of the results that it keeps, from a row on. By default, none."""
+    page = None
     with cluster.borrowed_link(reached=False) as link, contextlib.suppress(InputError):
         if len(stream) <= 200:
-            return link.ask(m.Fetch(stream=stream, first=first, skip=True, stride=stride), m.Fetched)
-    raise NoSuchStream(f"there is no stream {stream!r:.200}; make it first")
+            page = link.ask(m.Fetch(stream=stream, first=first, skip=True, stride=stride), m.Fetched)
+    if page is None:
+        raise NoSuchStream(f"there is no stream {stream!r:.200}; make it first")
+    if page.facts is None:
+        raise ClusterError(f"a coordinator of islandpf {m.FIRST_RELEASE} cannot serve this; upgrade it")
+    return page, page.facts
 
 
 class Inlet:
-    """For one thread at a time. It waits for workers as long as the cluster's patience does for the coordinator."""
+    """`look` at the stream, read the rows as are `wanted`, `attach`, and `write`; in one thread at a time.
+
+    It waits for workers as long as the cluster's patience does for the coordinator.
+    """
+
+    job: Job
+    columns: Sequence[str]
+    conventions: m.Conventions
 
     def __init__(self, cluster: Cluster, stream: str, known: Sequence[type[Model]]) -> None:
         self._cluster, self._stream, self._known = cluster, stream, known
-        self._writer = -1
-        self._opened: m.Opened | None = None
+        self._writer = 0
+        self._clock: Clock | None = None
+        """While we are the writer."""
         self._controls: ControlUse | None = None
         self.accepted = self.steps = 0
         """How many rows the stream is known to have journalled, and to have filtered."""
-        self.is_new = True
-        """Whether the last `attach` made it the writer."""
 
     def _ask(self, request: m.Request, expected: type[_Expected], reached: bool = True) -> _Expected:
         with self._cluster.borrowed_link(reached) as link:
@@ -59,49 +69,76 @@ class Inlet:
 
     def _sync(self, wanted: int, reached: bool = True, **offer: Any) -> m.Progress:
         sync = m.Sync(stream=self._stream, writer=self._writer, first=self.accepted, wanted=wanted, **offer)
-        progress = self._ask(sync, m.Progress, reached)
+        try:
+            progress = self._ask(sync, m.Progress, reached)
+        except ClusterError as refusal:
+            if not isinstance(refusal, Unreachable) and self._fetch().writer != self._writer:
+                raise Conflict(f"another client has taken over stream {self._stream!r}") from None
+            raise
         self.accepted, self.steps = progress.accepted, progress.totals.run.steps
         return progress
 
-    def attach(self) -> m.Opened:
-        """Become the stream's writer, unless we still are. As any new writer does, that gets it past a failure."""
-        self.is_new = False
-        if self._opened is not None:
-            try:
+    def _fetch(self) -> m.StreamFacts:
+        page, facts = fetch(self._cluster, self._stream)
+        self.job, self.columns, self.conventions, self._last = page.job, page.columns, facts.conventions, facts.last
+        self.accepted, self.steps = facts.accepted, page.totals.run.steps
+        return facts
+
+    def look(self) -> None:
+        """Learn where the stream stands. Its writer, whoever that is, goes on."""
+        if self._clock is not None:
+            with contextlib.suppress(InputError):
                 progress = self._sync(self.accepted, reached=False)
-                if progress.failure is None and progress.accepted == self._opened.clock.count:
-                    return self._opened
-            except Unreachable:
-                raise
-            except (ClusterError, InputError):  # It has been taken over or removed.
-                pass
-        self._opened, self._writer, job = None, secrets.randbits(63), fetch(self._cluster, self._stream).job
-        request = m.Open(stream=self._stream, writer=self._writer, job=job, left_open=("model",), release=__version__)
-        opened = self._opened = self._ask(request, m.Opened)
-        self.accepted, self._last, self._controls, self.is_new = opened.clock.count, opened.last, None, True
+                if progress.failure is None and progress.accepted == self._clock.count:
+                    return
+        self._clock = self._controls = None
+        self._fetch()
         with contextlib.suppress(ModelError):  # Without its class, every control is taken to be needed at every row.
-            unread = {digest: np.broadcast_to(0.0, size) for digest, size in job.table_sizes.items()}
-            early = job.settings.start_time is not None
-            self._controls = ControlUse(job.dynamics(self._known, unread), job.settings.predict, early)
-        return opened
+            unread = {digest: np.broadcast_to(0.0, size) for digest, size in self.job.table_sizes.items()}
+            predict, early = self.job.settings.predict, self.job.settings.start_time is not None
+            self._controls = ControlUse(self.job.dynamics(self._known, unread), predict, early)
 
     def wanted(self, first: int) -> ModelColumns:
         """The columns of the rows from this one on."""
-        assert self._opened is not None
-        wanted = columns_of(self._opened.job.signature, self._controls)
+        wanted = columns_of(self.job.signature, self._controls)
+        wanted = wanted._replace(earlier=self.conventions.columns, dated=self.conventions.dated)
         if first and (used := wanted.used):
             wanted = wanted._replace(used=lambda observation, _: used(observation, False))
         return going_on(wanted, *self._last) if self._last else wanted
+
+    def attach(self, observed: Sequence[str]) -> str:
+        """Become the writer, which gets the stream past a failure, and return what that should know.
+
+        The first names that are given for the `observed` columns are the stream's from then on.
+        """
+        columns = self.conventions.columns or tuple(observed)
+        if self._clock is not None and columns == self.conventions.columns:
+            return ""
+        self._writer, self.conventions = secrets.randbits(63), replace(self.conventions, columns=columns)
+        request = m.Open(
+            stream=self._stream,
+            writer=self._writer,
+            job=self.job,
+            left_open=("model", "min_workers"),
+            release=__version__,
+            conventions=self.conventions,
+        )
+        opened = self._ask(request, m.Opened)
+        self._clock, self.accepted = opened.clock, opened.clock.count
+        return opened.notice
+
+    def check_follows(self, first: int) -> None:
+        if first > (count := self.accepted):
+            raise Conflict(f"the stream has {count:,} rows, so the next is number {count}, not {first}")
 
     def write(self, batch: Batch, first: int) -> Iterator[Block]:
         """The results of rows that are numbered from `first`. Those that the stream has must be the same.
 
         If any row is refused, none is taken.
         """
-        assert self._opened is not None
-        signature, clock = self._opened.job.signature, self._opened.clock
-        if first > clock.count:
-            raise Conflict(f"the stream has {clock.count:,} rows, so the next is number {clock.count}, not {first}")
+        assert self._clock is not None
+        self.check_follows(first)
+        signature, clock = self.job.signature, self._clock
         rows = self._controls.filled(batch.rows, first) if self._controls else batch.rows
         old = min(clock.count - first, len(rows))
         step_table = clock.ahead(signature, rows[old:], len(rows))
@@ -125,7 +162,6 @@ class Inlet:
         return progress
 
     def _recalled(self, rows: Floats, first: int) -> Iterator[Block]:
-        assert self._opened is not None
         while len(rows):
             try:
                 page = self._ask(m.Fetch(stream=self._stream, first=first), m.Fetched)
@@ -134,7 +170,7 @@ class Inlet:
             if not (count := min(len(page.rows), len(rows))):
                 self._awaited(functools.partial(self._sync, first))
                 continue
-            stored = self._opened.job.signature.rows_of(page.givens[:count])
+            stored = self.job.signature.rows_of(page.givens[:count])
             stored[:, 0] = np.where(np.isnan(rows[:count, 0]), np.nan, stored[:, 0])
             if (differs := ~np.isclose(stored, rows[:count], 0, 0, equal_nan=True).all(axis=1)).any():
                 raise Conflict(at_row(first + int(differs.argmax()) + 1, "the stream has another observation here"))

@@ -1,12 +1,13 @@
 """Begin a filter, or go on with one that a stream or a file holds."""
 
+import dataclasses
 import logging
 from collections.abc import Mapping
 from typing import Any
 
 from islandpf.client.local import Backend, Local
-from islandpf.client.preparation import Preparation
-from islandpf.client.remote import Remote, Streaming, settings_of
+from islandpf.client.preparation import Preparation, check_unit, is_dated
+from islandpf.client.remote import Remote, Streaming, stored
 from islandpf.client.saved import SavedFilter
 from islandpf.errors import InputError
 from islandpf.filters.registry import spread
@@ -14,6 +15,7 @@ from islandpf.filters.settings import Settings
 from islandpf.keywords import declared
 from islandpf.models.model import Model
 from islandpf.protocol.job import Job
+from islandpf.protocol.messages import Conventions
 from islandpf.version import __version__
 
 log = logging.getLogger("islandpf")
@@ -34,7 +36,8 @@ class Opening:
         alone: bool,
     ) -> None:
         self._quiet = quiet
-        prepared = self.prepared = Preparation(model, settings, time_unit, _stored_settings(streaming, saved))
+        earlier = _earlier_settings(streaming, saved, time_unit)
+        prepared = self.prepared = Preparation(model, settings, time_unit, earlier)
         self._say(logging.WARNING, prepared.notice)
         dynamics, chosen, self.warnings = prepared.dynamics, prepared.settings, prepared.warnings
         if streaming is not None and not dynamics.compiled and "expectations" in vars(model):
@@ -52,6 +55,7 @@ class Opening:
             self.warnings, prepared.dated = list(standing.warnings), standing.dated
         self.tables, self.last = dynamics.tables, saved.standing.last if saved else None
         if streaming is not None:
+            streaming = dataclasses.replace(streaming, conventions=Conventions(time_unit, prepared.dated))
             self.backend: Backend = (remote := Remote(job, dynamics.tables, streaming, left_open, saved))
             self.traced_by, self.last = remote.traced_by, self.last or remote.last
             if alone:
@@ -81,9 +85,13 @@ class Opening:
                 self.warnings.append(notice)
 
 
-def _stored_settings(streaming: Streaming | None, saved: SavedFilter | None) -> Settings | None:
-    if saved is None:
-        return settings_of(streaming.cluster, streaming.name) if streaming and streaming.name is not None else None
-    if streaming is not None and streaming.resume:
-        raise InputError("a saved filter takes the rows that follow its own, so leave out --resume")
-    return saved.standing.job.settings
+def _earlier_settings(streaming: Streaming | None, saved: SavedFilter | None, time_unit: str) -> Settings | None:
+    if saved is not None:
+        if streaming is not None and streaming.resume:
+            raise InputError("a saved filter takes the rows that follow its own, so leave out --resume")
+        return saved.standing.job.settings
+    if streaming is None or streaming.name is None or (stream := stored(streaming.cluster, streaming.name)) is None:
+        return None
+    if (facts := stream.facts) and (facts.conventions.dated or (facts.last and is_dated(*facts.last))):
+        check_unit(facts.conventions, time_unit)
+    return stream.job.settings

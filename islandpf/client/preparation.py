@@ -14,6 +14,7 @@ from islandpf.models.model import Model
 from islandpf.models.signature import Signature, components
 from islandpf.models.step import TIME
 from islandpf.models.tracing import trace
+from islandpf.protocol.messages import Conventions
 from islandpf.tables import times
 from islandpf.tables.numbers import NotANumber, readings
 from islandpf.tables.table import ModelColumns
@@ -54,4 +55,17 @@ def columns_of(signature: Signature, controls: ControlUse | None) -> ModelColumn
 
 def going_on(wanted: ModelColumns, step_data: Floats, label: str) -> ModelColumns:
     """Further rows must give their times as this one did."""
-    return wanted._replace(timed=bool(label), dated=bool(label) and readings(label).get(".") != step_data.item(TIME))
+    return wanted._replace(timed=bool(label), dated=is_dated(step_data, label))
+
+
+def is_dated(step_data: Floats, label: str) -> bool:
+    return bool(label) and readings(label).get(".") != step_data.item(TIME)
+
+
+class Conflict(InputError):
+    """What was asked does not go with the stream as it is."""
+
+
+def check_unit(conventions: Conventions, time_unit: str) -> None:
+    if (own := conventions.time_unit) and times.unit_in_seconds(own) != times.unit_in_seconds(time_unit):
+        raise Conflict(f"the stream's unit of time is {own}, not {time_unit}; give --time-unit {own}")

@@ -6,7 +6,7 @@ import logging
 import secrets
 import weakref
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -21,7 +21,6 @@ from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.filters.errands import NO_PATHS, Kind
 from islandpf.filters.orders import NOTHING
-from islandpf.filters.settings import Settings
 from islandpf.filters.smoother import Paths
 from islandpf.keywords import whole
 from islandpf.protocol import messages as m
@@ -46,6 +45,7 @@ class Streaming:
     resume: bool
     min_workers: int
     keep: int | None
+    conventions: m.Conventions = field(default_factory=m.Conventions)
 
     def request(self, job: Job, left_open: Collection[str], saved: SavedFilter | None) -> m.Open:
         """The settings that are `left_open` are the stream's own, if it exists."""
@@ -63,6 +63,7 @@ class Streaming:
             anchor=self.cluster.anchor(),
             keep=0 if self.keep is None else whole("keep", self.keep, 1, 10**15),
             origin=saved.standing.origin if saved else None,
+            conventions=self.conventions,
         )
 
 
@@ -223,10 +224,10 @@ class Remote:
                 link.ask(self._farewell, m.Agreed)
 
 
-def settings_of(cluster: Cluster, stream: str) -> Settings | None:
-    """If the stream exists."""
+def stored(cluster: Cluster, stream: str) -> m.Fetched | None:
+    """All but its rows, if the stream exists."""
     try:
         with cluster.borrowed_link(reached=False) as link:
-            return link.ask(m.Fetch(stream=stream[:200], first=2**62), m.Fetched).job.settings
+            return link.ask(m.Fetch(stream=stream[:200], first=2**62), m.Fetched)
     except InputError:
         return None

@@ -15,12 +15,12 @@ from islandpf.errors import ClusterError
 from islandpf.filters.centre import RunTotals
 from islandpf.filters.clock import Clock
 from islandpf.protocol.job import Job
-from islandpf.protocol.messages import Open, Origin
+from islandpf.protocol.messages import Conventions, Open, Origin
 from islandpf.protocol.traffic import Totals, Wire
 from islandpf.version import __version__
 
-# What takes each version to the next. Jobs, totals and origins are msgpack; `given`, `result` and `numbers` are
-# little-endian doubles.
+# What takes each version to the next. Jobs, totals, origins and conventions are msgpack; `given`, `result` and
+# `numbers` are little-endian doubles.
 _MIGRATIONS = (
     """
 CREATE TABLE streams (
@@ -51,6 +51,7 @@ CREATE TABLE retracings (
 ALTER TABLE streams ADD keep INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE streams ADD origin BLOB;
 """,
+    "ALTER TABLE streams ADD conventions BLOB;",
 )
 FORMAT = len(_MIGRATIONS)
 
@@ -71,6 +72,7 @@ class Entry(NamedTuple):
     keep: int
     origin: Clock
     """Before its first row. That is not row 0 if it began from a saved filter."""
+    conventions: Conventions
 
 
 class Journal:
@@ -122,22 +124,23 @@ class Journal:
 
     def entry(self, stream: int) -> Entry:
         query, decode = "SELECT * FROM streams WHERE id = ?", msgspec.msgpack.decode
-        _, name, job, temporary, writer, totals, traced_by, written_by, keep, origin = self._db.execute(
+        _, name, job, temporary, writer, totals, traced_by, written_by, keep, origin, conventions = self._db.execute(
             query, (stream,)
         ).fetchone()
         job, totals = decode(job, type=Job), decode(totals, type=Totals)
         origin = Clock.starting(job.settings.start_time) if origin is None else decode(origin, type=Clock)
-        return Entry(stream, name, job, bool(temporary), writer, totals, traced_by, written_by, keep, origin)
+        settled = Conventions() if conventions is None else decode(conventions, type=Conventions)
+        return Entry(stream, name, job, bool(temporary), writer, totals, traced_by, written_by, keep, origin, settled)
 
     def create(self, request: Open, job: Job, tables: Tables) -> Entry:
         origin = request.origin or Origin(Clock.starting(job.settings.start_time), Totals(RunTotals(), Wire()))
         encode = msgspec.msgpack.encode
         values = (
             *(request.stream, encode(job), request.temporary, request.writer, encode(origin.totals)),
-            *(request.release, __version__, request.keep, encode(origin.clock)),
+            *(request.release, __version__, request.keep, encode(origin.clock), encode(request.conventions)),
         )
         with self._writing() as db:
-            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid
+            id = db.execute("INSERT INTO streams VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid
             for digest, table in tables.items():
                 db.execute("INSERT INTO table_uses VALUES (?, ?)", (id, digest))
                 db.execute("INSERT OR IGNORE INTO tables VALUES (?, ?)", (digest, table.astype("<f8", copy=False).data))
@@ -158,10 +161,12 @@ class Journal:
         found = self._db.execute("SELECT numbers FROM tables WHERE digest = ?", (digest,)).fetchone()
         return None if found is None else np.frombuffer(found[0], "<f8")
 
-    def set_writer(self, stream: int, writer: int, keep: int) -> None:
+    def hand_over(self, entry: Entry) -> None:
+        """Store what a new writer has changed."""
+        changes = entry.writer, entry.written_by, entry.keep, msgspec.msgpack.encode(entry.conventions)
         with self._writing() as db:
-            query = "UPDATE streams SET writer = ?, written_by = ?, keep = ? WHERE id = ?"
-            db.execute(query, (writer, __version__, keep, stream))
+            query = "UPDATE streams SET writer = ?, written_by = ?, keep = ?, conventions = ? WHERE id = ?"
+            db.execute(query, (*changes, entry.id))
 
     def retracing(self, stream: int, release: str) -> str | None:
         """The digest of the stream's model as another release traces it, once a client of that has gone on with it."""

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
+
 from islandpf.coordinator.checkpoints import Checkpoints, remove_files
 from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream import Stream
@@ -31,6 +33,7 @@ The second is for clients that are no longer connected. One that reconnected whi
 _GATHER = 0.05  # Results are held back this long while more are coming, to save messages.
 _HOLD = 1.0  # A Sync is answered by then in any case, which shows the client that we are alive.
 
+_TAKEN_OVER = "another client has taken over stream {!r}; give each its own --stream"
 _UNREADABLE = (
     "stream {!r} cannot be read: it is damaged, or from a later release; upgrade islandpf, or free its name with "
     "`islandpf remove`"
@@ -99,8 +102,8 @@ class ClientRequests:
                     "submit it again from the start"
                 )
             raise unknown("stream", name, self.streams)
-        if writer not in (None, self.streams[name].writer):
-            raise ClusterError(f"another client has taken over stream {name!r}; give each its own --stream")
+        if writer not in (None, self.streams[name].entry.writer):
+            raise ClusterError(_TAKEN_OVER.format(name))
         return self.streams[name]
 
     def serve(self, identity: bytes, request: m.OnStream) -> m.Answer | None:
@@ -196,13 +199,18 @@ class ClientRequests:
         keep = request.keep or entry.keep
         if keep != entry.keep:  # The writer may be about to resume from the first row.
             stream.rows.expect_reader(0)
-        self._journal.set_writer(entry.id, request.writer, keep)
-        stream.entry, stream.writer = entry._replace(written_by=__version__, keep=keep), request.writer
+        columns = entry.conventions.columns or request.conventions.columns
+        conventions = msgspec.structs.replace(entry.conventions, columns=columns)
+        taken = entry._replace(writer=request.writer, written_by=__version__, keep=keep, conventions=conventions)
+        self._journal.hand_over(taken)
+        if request.writer != entry.writer:
+            self._dismiss(entry.name, _TAKEN_OVER.format(entry.name))
+        stream.entry = taken
         stream.rows.keep = keep or self._keep
         is_news = entry.written_by != __version__ or (trusted is None and not job.has_model_of(stream.job))
         notices = (
             _UPGRADED.format(entry.name, entry.traced_by, __version__) * is_news,
-            stream.reopen(request.min_workers),
+            stream.reopen(None if "min_workers" in left_open else request.min_workers),
         )
         return "; ".join(filter(None, notices))
 
@@ -255,10 +263,13 @@ class ClientRequests:
         stream.halt()
         stream.checkpoints.remove()
         del self.streams[stream.entry.name]
-        client = self._clients.pop(stream.entry.name, None)
+        self._dismiss(stream.entry.name, f"stream {stream.entry.name!r} was removed; submit it again from the start")
+
+    def _dismiss(self, name: str, reason: str) -> None:
+        """Forget a stream's client, and tell it why if it is waiting."""
+        client = self._clients.pop(name, None)
         if client is not None and client.sync is not None:
-            gone = m.Failure("cluster", f"stream {stream.entry.name!r} was removed; submit it again from the start")
-            self._reply(client.identity, m.Refused(request=client.sync.request, failure=gone))
+            self._reply(client.identity, m.Refused(request=client.sync.request, failure=m.Failure("cluster", reason)))
 
     def _remove_abandoned(self, seconds: float) -> None:
         for name, client in list(self._clients.items()):
@@ -317,9 +328,17 @@ def _fetched(stream: Stream, request: m.Fetch) -> m.Fetched:
         step_table, labels, rows = stored.thinned(request.first + skipped, request.stride)
     else:
         step_table, labels, rows = stored.page(request.first + skipped)
-    job, columns, totals = stream.job, stream.columns, stored.totals
+    job, columns, totals, entry = stream.job, stream.columns, stored.totals, stream.entry
+    facts = m.StreamFacts(entry.id, entry.writer, stored.accepted, entry.conventions, stored.last())
     return m.Fetched(
-        job=job, columns=columns, givens=step_table, labels=labels, rows=rows, totals=totals, skipped=skipped
+        job=job,
+        columns=columns,
+        givens=step_table,
+        labels=labels,
+        rows=rows,
+        totals=totals,
+        skipped=skipped,
+        facts=facts,
     )
 
 

@@ -43,7 +43,7 @@ class Stream:
     def __init__(
         self, entry: Entry, journal: Journal, checkpoints: Checkpoints, workers: WorkerRegistry, tables: TableStore
     ) -> None:
-        self.entry, self.job, self.writer = entry, entry.job, entry.writer
+        self.entry, self.job = entry, entry.job
         self.columns = Run(self.job.signature, self.job.settings).columns
         self.rows, self.checkpoints = StreamRows(journal, entry, len(self.columns)), checkpoints
         self.deployment: Deployment | None = None
@@ -70,14 +70,18 @@ class Stream:
 
     # What clients ask for.
 
-    def reopen(self, min_workers: int) -> str:
+    def reopen(self, min_workers: int | None) -> str:
         """Clear a failure, and return what the client should know."""
         notice = ""
         if self.failure is not None and self.failure.kind == "model" and self._filtering is not None:
             first, count = self.rows.done + 1, self.rows.set_aside_rest()
             notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
             notice += " (`islandpf results --set-aside` shows them)"
-        self.failure, self._min_workers, self._park = None, min_workers, False
+        self.failure, self._min_workers, self._park = (
+            None,
+            self._min_workers if min_workers is None else min_workers,
+            False,
+        )
         self._unfit, self._deaths = {}, 0
         self.request(None)
         return notice

@@ -114,7 +114,6 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             internal=True,
         ),
     ] = 0
-    date_unit: Annotated[str, Setting("Of dt between dates, for a stream that is fed over HTTP.", internal=True)] = ""
 
     @property
     def stretch(self) -> int:

@@ -101,6 +101,16 @@ class Origin(msgspec.Struct, frozen=True):
             raise InputError("the saved filter's clock does not fit it; go on from an earlier copy")
 
 
+class Conventions(msgspec.Struct, frozen=True, omit_defaults=True):
+    """How a stream's rows are read, so that each of its writers reads them alike. What is empty is not settled."""
+
+    time_unit: Text = ""
+    dated: bool | None = None
+    """Whether its start time is a date."""
+    columns: tuple[Text, ...] = ()
+    """The observed ones. A later writer may settle these."""
+
+
 class Open(Submission, frozen=True):
     """Create a stream or go on with one, and become the only client that may write to it."""
 
@@ -118,6 +128,7 @@ class Open(Submission, frozen=True):
     keep: Count = 0
     """How many of its latest rows the stream is to store from now on. 0 leaves that as it is."""
     origin: Origin | None = None
+    conventions: Conventions = Conventions()
 
 
 class Opened(Call, frozen=True):
@@ -212,6 +223,17 @@ class Fetch(Call, frozen=True):
     """From 1 up, it asks for a single page of every so many rows."""
 
 
+class StreamFacts(msgspec.Struct, frozen=True):
+    """What a client can learn of a stream without taking it over."""
+
+    serial: Count
+    """Another stream of the same name has another."""
+    writer: Count
+    accepted: Count
+    conventions: Conventions
+    last: tuple[Floats, str] | None
+
+
 class Fetched(Call, frozen=True):
     job: Job
     columns: tuple[str, ...]
@@ -220,6 +242,7 @@ class Fetched(Call, frozen=True):
     rows: Floats
     totals: Totals
     skipped: Count = 0
+    facts: StreamFacts | None = None
 
 
 class Remove(Call, frozen=True):

@@ -4,6 +4,7 @@ import itertools
 import logging
 import re
 from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 from typing import NamedTuple
 
 from islandpf.errors import InputError, unknown
@@ -26,24 +27,56 @@ class Chosen(NamedTuple):
 def choose(table: Table, reading: Reading, wanted: ModelColumns, keys: Collection[int]) -> Chosen:
     """The `keys` are columns that hold names."""
     time = None if reading.time is None else find(table, reading.time, "time column")
+    if wanted.earlier is not None and table.open_ended:
+        _add_absent(table, wanted.inputs, [*wanted.inputs, *wanted.observed, *wanted.earlier])
     inputs = [find(table, name, "column for the control input") for name in wanted.inputs]
-    count, present = len(wanted.observed), {plain(name) for name in table.names}
+    count = len(wanted.observed)
     if reading.columns is not None:
         if len(reading.columns) != count:
             raise InputError(
                 f"the model observes {_listed(wanted.observed)}, so --columns must name {count}, "
                 f"not {len(reading.columns)}"
             )
-        observed = [find(table, name, "column") for name in reading.columns]
+        observed = _named(table, reading.columns, wanted)
     elif wanted.optional and (ragged := _ragged(table, wanted, {time, *inputs, *keys})) is not None:
         observed = ragged
-    elif (all if not table.open_ended else any)(plain(name) in present for name in wanted.observed):
-        observed = [find(table, name, "column") for name in wanted.observed]
+    elif names := _known_names(table, wanted, {time, *inputs, *keys}):
+        observed = _named(table, names, wanted)
     else:
         observed = _remaining(table, {time, *inputs, *keys}, wanted)
     if time is None:
         _mention_times(table, {*inputs, *observed, *keys})
     return Chosen(time, inputs + observed)
+
+
+def _known_names(table: Table, wanted: ModelColumns, taken: set[int | None]) -> Sequence[str]:
+    """Those of earlier pieces, or the model's own. Once a piece has had names, no other piece's are guessed."""
+    present = {plain(name) for name in table.names}
+    for names in filter(None, [wanted.earlier if table.named else (), wanted.observed]):
+        if (any if table.open_ended else all)(plain(name) in present for name in names):
+            return names
+    others = [name for i, name in enumerate(table.names) if i not in taken and not _TIME_LIKE.fullmatch(plain(name))]
+    if wanted.earlier is not None and table.open_ended and not others:
+        return wanted.observed
+    if wanted.earlier and table.named:
+        raise InputError(
+            f"the earlier rows had {_listed(wanted.earlier)}, and these have {_listed(table.names)}; "
+            "give the same columns, empty if they are missing, or name others with --columns"
+        )
+    return ()
+
+
+def _named(table: Table, names: Sequence[str], wanted: ModelColumns) -> list[int]:
+    if wanted.earlier is not None and table.open_ended:
+        _add_absent(table, [name for name in names if not name.isdecimal()], [*names, *wanted.inputs])
+    return [find(table, name, "column") for name in names]
+
+
+def _add_absent(table: Table, names: Sequence[str], known: Sequence[str]) -> None:
+    """A piece may well lack a key altogether. One that seems to be misspelt is left for `find` to refuse."""
+    present = {plain(name) for name in table.names}
+    strangers = present - set(map(plain, known))
+    table.names += [n for n in names if plain(n) not in present and not get_close_matches(plain(n), strangers, 1, 0.8)]
 
 
 def _ragged(table: Table, wanted: ModelColumns, taken: set[int | None]) -> list[int] | None:
@@ -86,7 +119,7 @@ def find(table: Table, name: str, kind: str) -> int:
         raise InputError(f"{len(found)} columns are called {name!r}; give the number of one, such as {found[0] + 1}")
     if found:
         return found[0]
-    if name.isdecimal() and 1 <= int(name) <= len(table.names):
+    if name.isdecimal() and len(name) < 10 and 1 <= int(name) <= len(table.names):
         return int(name) - 1
     error = unknown(kind, name, filter(None, table.names))
     if not table.named:

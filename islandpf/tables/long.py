@@ -43,7 +43,8 @@ class Readings:
         self._places = {plain(name): float(1 + place) for place, name in enumerate(self._listed)}
         self._places |= {name: float(1 + place) for place, name in enumerate(self._listed)}
         self._chosen, self.passed_over = reading.columns is not None, set[str]()
-        self._unseen = set(range(1 + len(wanted.inputs), 1 + len(self._listed) - len(wanted.optional)))
+        needed = range(1 + len(wanted.inputs), 1 + len(self._listed) - len(wanted.optional))
+        self._unseen = set(needed if wanted.earlier is None else ())
 
     def place(self, cell: Any) -> float:
         """NaN for a reading that is not among those chosen."""

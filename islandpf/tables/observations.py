@@ -30,6 +30,8 @@ class Source(NamedTuple):
     """Of the observed columns."""
     live: bool = False
     """Whether rows are to be answered as they come."""
+    named: bool = False
+    """Whether the `names` are those of the table's own columns."""
 
 
 @contextlib.contextmanager
@@ -69,7 +71,7 @@ def _source(table: Table, reading: Reading, wanted: ModelColumns, live: bool) ->
     if notice := layouts.long_notice(table, wanted):
         log.warning("%s", notice)
     converter = Converter(table, reading, wanted)
-    return Source(converter, converter.names, live)
+    return Source(converter, converter.names, live, table.named)
 
 
 def _in_memory(data: Any) -> Any:

@@ -30,6 +30,8 @@ class ModelColumns(NamedTuple):
     """Whether the times are dates, if a start time or earlier rows have settled that."""
     timed: bool = False
     """Whether there must be times, as earlier rows had them."""
+    earlier: Sequence[str] | None = None
+    """If the table is only a piece of a series: what the observed columns were called in other pieces, if anything."""
 
 
 @dataclass

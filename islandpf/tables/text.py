@@ -38,9 +38,9 @@ def decoded(first: bytes, rest: Iterator[bytes], encoding: str | None, guess: Gu
     if not marked and not encoding and b"\0" in first[:4] and len(first) > 1:
         marked = "utf-16-le" if first[0] else "utf-16-be"
     try:
-        "".encode(marked or encoding or "utf-8")
+        bytes(4).decode(marked or encoding or "utf-8", "islandpf.windows")  # Not every codec is one for files.
         decoder = codecs.getincrementaldecoder(marked or encoding or "utf-8")("islandpf.windows")
-    except LookupError:
+    except (LookupError, ValueError):
         raise InputError(f"unknown encoding {encoding!r}; use a name such as utf-8, cp1251 or shift_jis") from None
     block: bytes | None = first
     strict = codecs.getincrementaldecoder("utf-8")()

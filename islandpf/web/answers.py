@@ -9,7 +9,8 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from islandpf.client.inlet import Conflict, NoSuchStream
+from islandpf.client.inlet import NoSuchStream
+from islandpf.client.preparation import Conflict
 from islandpf.client.result import Block
 from islandpf.errors import ClusterError, Error, InputError, ModelError
 from islandpf.tables import writer

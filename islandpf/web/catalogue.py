@@ -10,19 +10,22 @@ import numpy as np
 from islandpf import defaults
 from islandpf.client.cluster import Cluster
 from islandpf.client.opening import Opening
-from islandpf.client.remote import Streaming
+from islandpf.client.preparation import check_unit
+from islandpf.client.remote import Streaming, stored
 from islandpf.errors import InputError, unknown
 from islandpf.filters.settings import Settings
 from islandpf.keywords import offered
 from islandpf.models.library import BUILT_IN
 from islandpf.models.loading import instantiate
 from islandpf.models.model import Model
+from islandpf.protocol.messages import Conventions
 from islandpf.tables.reading import Reading
 
+_SWITCHES = "predict", "mc_error", "covariance"
 _KINDS: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("model", "method", "exchange", "time_unit"), (str, "text")),
     **dict.fromkeys(("params", "options"), (dict, "an object")),
-    **dict.fromkeys(("predict", "mc_error", "covariance"), (bool, "true or false")),
+    **dict.fromkeys(_SWITCHES, (bool, "true or false")),
     "start_time": (str | float | int, "a number or a date"),
 }
 """Of the fields whose own checks take that for granted."""
@@ -52,6 +55,8 @@ class Catalogue:
 
     def open(self, cluster: Cluster, stream: str, body: bytes) -> list[str]:
         """Make a stream, or confirm it. Return what the user should know."""
+        if stream in (".", ".."):
+            raise InputError("a browser takes that name for a folder; choose another")
         asked = _settings_in(body)
         if asked.get("model") not in self._kinds:
             raise InputError(
@@ -61,9 +66,10 @@ class Catalogue:
         streaming = Streaming(
             cluster, stream, True, asked.pop("min_workers", defaults.MIN_WORKERS), asked.pop("keep", None)
         )
-        if (unit := asked.pop("time_unit", None)) is not None:
-            asked["date_unit"] = unit * (unit != Reading.time_unit)
-        opening = Opening(model, asked, unit or Reading.time_unit, True, None, streaming, None, alone=False)
+        facts = (existing := stored(cluster, stream)) and existing.facts
+        conventions = facts.conventions if facts else Conventions()
+        check_unit(conventions, unit := asked.pop("time_unit", conventions.time_unit or Reading.time_unit))
+        opening = Opening(model, asked, unit, True, None, streaming, None, alone=False)
         opening.backend.close()
         return list(filter(None, [opening.prepared.notice, *opening.warnings]))
 
@@ -79,4 +85,6 @@ def _settings_in(body: bytes) -> dict[str, Any]:
             raise unknown("setting", name, known)
         if name in _KINDS and not isinstance(value, _KINDS[name][0] | None):
             raise InputError(f"{name} must be {_KINDS[name][1]}, not {value!r:.60}")
+        if isinstance(value, bool) and name not in _SWITCHES:
+            raise InputError(f"{name} cannot be {str(value).lower()}; give it a value, or leave it out")
     return {name: value for name, value in asked.items() if value is not None}

@@ -22,13 +22,13 @@ def chart_of(cluster: Cluster, stream: StreamStatus, latest: bool) -> dict[str, 
 
     Or else each of the `latest` rows.
     """
-    last = fetch(cluster, stream.name, max(stream.steps - 1, 0), 1)
+    last, facts = fetch(cluster, stream.name, max(stream.steps - 1, 0), 1)
     signature, settings = last.job.signature, last.job.settings
     start = max(stream.steps - stream.keep, 0) if stream.keep else 0
     most = max(min(_POINTS, _NUMBERS // (len(last.columns) + signature.step_width)), 2)
     start = max(start, stream.steps - most // 2) if latest else start
     stride = 1 << ((stream.steps - start) // most).bit_length()
-    page = fetch(cluster, stream.name, -(-start // stride) * stride, stride)
+    page = fetch(cluster, stream.name, -(-start // stride) * stride, stride)[0]
     pages = [Block(own.givens, own.labels, own.rows) for own in (page, last) if len(own.rows)]
     if len(pages) == 2:
         later = np.flatnonzero(last.givens[:, 0] > page.givens[-1, 0])[-1:]
@@ -36,7 +36,7 @@ def chart_of(cluster: Cluster, stream: StreamStatus, latest: bool) -> dict[str, 
     givens = np.concatenate([np.empty((0, signature.step_width)), *(own.givens for own in pages)])
     table = np.concatenate([np.empty((0, len(last.columns))), *(own.rows for own in pages)])
     axis = times.as_written(
-        pages[0].times[0] if pages else "", givens[:, TIME], settings.date_unit or Reading.time_unit
+        pages[0].times[0] if pages else "", givens[:, TIME], facts.conventions.time_unit or Reading.time_unit
     )
 
     def column(name: str) -> Any:

@@ -10,7 +10,8 @@ import msgspec
 from aiohttp import web
 
 from islandpf.client.cluster import Cluster
-from islandpf.client.inlet import Conflict, Inlet, NoSuchStream, fetch
+from islandpf.client.inlet import Inlet, NoSuchStream, fetch
+from islandpf.client.preparation import Conflict
 from islandpf.client.result import Block, summary_of
 from islandpf.errors import ClusterError, InputError, unknown
 from islandpf.models.signature import components
@@ -61,9 +62,14 @@ class Streams:
         return as_json((await self._read(status_of, self._cluster)).streams)
 
     def _description(self, name: str) -> dict[str, Any]:
-        page, stream = fetch(self._cluster, name), stream_in(status_of(self._cluster), name)
+        (page, facts), stream = fetch(self._cluster, name), stream_in(status_of(self._cluster), name)
         signature, columns = page.job.signature, ["time", *page.columns]
-        reads = {"inputs": signature.inputs, "observed": components(signature.observed), "columns": columns}
+        reads: dict[str, Any] = {
+            "inputs": signature.inputs,
+            "observed": components(signature.observed),
+            "columns": columns,
+        }
+        reads |= {"time_unit": facts.conventions.time_unit or None, "read_from": facts.conventions.columns}
         return summary_of(page.job, page.totals) | msgspec.structs.asdict(stream) | reads
 
     async def _describe(self, request: web.Request) -> web.Response:
@@ -131,8 +137,15 @@ class Streams:
         """With a header that says where the rows begin, since a stream may not keep its first."""
         for name in request.query.keys() - {"first", "format"}:
             raise unknown("option", name, ["first", "format"])
-        page: m.Fetched = await self._read(fetch, self._cluster, request.match_info["name"], first)
+        page, _ = await self._read(fetch, self._cluster, request.match_info["name"], first)
         return page, {"Islandpf-First": str(first + page.skipped)}
+
+    async def _next_page(self, name: str, before: m.Fetched, first: int) -> m.Fetched:
+        fetched: tuple[m.Fetched, m.StreamFacts] = await self._read(fetch, self._cluster, name, first)
+        page, facts = fetched
+        if before.facts is None or (facts.serial, page.job.settings) != (before.facts.serial, before.job.settings):
+            raise NoSuchStream(f"stream {name!r} has been removed, and another made")
+        return page
 
     async def _rows(self, request: web.Request) -> web.StreamResponse:
         first, csv = _first(request.query.get("first")) or 0, _wants_csv(request, request.query.get("format"))
@@ -144,7 +157,7 @@ class Streams:
                 yield await self._read(rows.piece, Block(page.givens, page.labels, page.rows))
                 if (row := row + len(page.rows)) >= end or not len(page.rows):
                     break
-                if (page := await self._read(fetch, self._cluster, name, row)).skipped:
+                if (page := await self._next_page(name, page, row)).skipped:
                     raise ClusterError("rows have gone meanwhile")
             yield rows.end()
 
@@ -155,31 +168,32 @@ class Streams:
         last, name = _first(request.headers.get("Last-Event-ID")), request.match_info["name"]
         first = _first(request.query.get("first")) or 0 if last is None else last + 1
         page, headers = await self._opening_page(request, first)
-        rows, seed = Rows(page.columns, csv=False), page.job.settings.seed
+        rows = Rows(page.columns, csv=False)
 
         def events(page: m.Fetched, row: int) -> bytes:
             lines = rows.lines(Block(page.givens, page.labels, page.rows)).splitlines()
             return "".join(f"id: {number}\ndata: {line}\n\n" for number, line in enumerate(lines, row)).encode()
 
         async def pieces(page: m.Fetched, row: int) -> AsyncIterator[bytes]:
-            while page.job.settings.seed == seed:
+            while True:
                 yield await self._read(events, page, row := row + page.skipped)
                 row += len(page.rows)
-                while row >= page.totals.run.steps and not self._may_have(name, row):
+                while row >= page.totals.run.steps:
                     yield b":\n"  # Which finds out whether the reader is still there.
                     await self._monitor.next_look()
-                if not len(page.rows):
-                    await self._monitor.next_look()
+                    if self._has_changed(name, page):
+                        break
                 try:
-                    page = await self._read(fetch, self._cluster, name, row)
+                    page = await self._next_page(name, page, row)
                 except NoSuchStream:
                     return
 
         return await send(request, "text/event-stream", pieces(page, first), headers)
 
-    def _may_have(self, name: str, row: int) -> bool:
+    def _has_changed(self, name: str, page: m.Fetched) -> bool:
         with contextlib.suppress(NoSuchStream):
-            return stream_in(self._monitor.status, name).steps > row
+            stream, run = stream_in(self._monitor.status, name), page.totals.run
+            return (stream.steps, stream.loglik) != (run.steps, run.loglik)
         return True
 
     async def _chart(self, request: web.Request) -> web.Response:

@@ -1,12 +1,14 @@
 import pytest
 
 from tests.support import black_boxes
+from tests.support.exact import ROOT
 from tests.support.web import Web
 
 
 @pytest.fixture(scope="session")
 def shared_web(cluster, tmp_path_factory):
-    with Web(cluster.address, tmp_path_factory.mktemp("web") / "log", "--models", black_boxes.__file__) as running:
+    models = "--models", black_boxes.__file__, "--models", ROOT / "examples" / "car.py"
+    with Web(cluster.address, tmp_path_factory.mktemp("web") / "log", *models) as running:
         yield running
 
 

@@ -80,8 +80,8 @@ def test_dates_go_on_from_body_to_body_in_the_stream_s_unit(web):
 @pytest.mark.system
 @pytest.mark.parametrize("model", ["car", "sir", "clutter", "terrain", "lorenz96"])
 def test_other_models_get_the_rows_of_run_a_few_at_a_time(web, model):
-    inputs = [word for name in web.make("s", model)["inputs"] for word in ("--input", f"{name}=0.1")]
-    drawn = command("simulate", "--model", model, "--steps", 6, "--seed", 1, *inputs)
+    web.make("s", model)
+    drawn = command("simulate", "--model", model, "--steps", 6, "--seed", 1)
     header, *lines = drawn.stdout.splitlines(keepends=True)
     for first in 0, 1, 3:
         answer = web.post("s", header + "".join(lines[first : first + 3]), f"first={first}")
@@ -123,6 +123,12 @@ def test_a_stream_is_confirmed_listed_and_removed(web):
         ("PUT", "t", {"model": "local-level", "particle": 5}, 400, "did you mean 'particles'"),
         ("PUT", "t", {"model": "local-level", "particles": "many"}, 400, "particles"),
         ("PUT", "t", {"model": "local-level", "params": [1]}, 400, "params must be an object"),
+        ("PUT", "t", {"model": "local-level", "particles": True}, 400, "particles cannot be true"),
+        ("PUT", "s", {"model": "local-level", "time_unit": "hours"}, 409, "unit of time is days, not hours"),
+        ("POST", "s/rows?time-unit=hours", [1], 409, "unit of time is days, not hours"),
+        ("POST", "s/rows?encoding=idna", [1], 400, "unknown encoding"),
+        ("POST", "s/rows?encoding=punycode", [1], 400, "unknown encoding"),
+        pytest.param("POST", f"s/rows?columns={'1' * 5000}", [1], 400, "unknown column", id="a long number"),
         ("PUT", "t", {"model": "volatility", "method": "kalman"}, 422, "needs"),
         ("PUT", "t", "model=local-level", 400, "must be a JSON object"),
         ("POST", "t/rows", [1], 404, "there is no stream 't'"),
@@ -263,3 +269,69 @@ def test_the_docs_curl_lines_work(web, page):
     answers = [subprocess.run([*shlex.split(line), "--fail"], cwd=ROOT, capture_output=True) for line in lines]
     assert [answer.returncode for answer in answers] == [0] * len(lines)
     assert b"-639." in answers[1].stdout
+
+
+@pytest.mark.system
+def test_the_columns_of_the_first_body_hold_for_the_others_and_for_another_server(web, cluster, tmp_path):
+    web.make("s", "linear-gaussian")
+    rows = [{"t": 1, "lat": 0, "lon": 9}, {"lon": 8, "lat": 1, "t": 2}, {"t": 3, "lon": 7, "volts": 3}, {"t": 4}]
+    assert web.post("s", rows[0], "time=t").status == 200
+    with Web(cluster.address, tmp_path / "log") as other:
+        assert [other.post("s", row, "time=t").status for row in rows[1:]] == [200] * 3
+        for row, said in ({"t": 5, "a": 1, "b": 2}, "had lat, lon"), ({"t": 5, "lat": 1, "long": 2}, "mean 'long'"):
+            assert said in other.post("s", row, "time=t").json["error"]
+    expected = run("\n".join(map(json.dumps, rows)), "--time", "t", "--columns", "lat,lon", model="linear-gaussian")
+    assert web.ask("GET", "/streams/s/rows?format=csv").text == expected
+
+
+@pytest.mark.system
+def test_a_body_may_hold_only_some_of_the_readings(web):
+    made = web.make("s", "Car")
+    controls, seen = dict.fromkeys(made["inputs"], 0.1), made["observed"]
+    rows = [{}, controls | {seen[0]: 0.5}, controls, controls | dict.fromkeys(seen, 0.25)]
+    assert [web.post("s", [row | {"t": t}], "time=t").status for t, row in enumerate(rows)] == [200] * 4
+    lines = [json.dumps(row | {"t": t}) for t, row in enumerate(rows)]
+    expected = run("\n".join(lines), "--time", "t", model=f"{ROOT}/examples/car.py:Car")
+    assert web.ask("GET", "/streams/s/rows?format=csv").text == expected
+    assert "a control input is needed" in web.post("s", {"t": 5, seen[0]: 1}, "time=t").json["error"]
+
+
+@pytest.mark.system
+def test_every_writer_must_give_times_as_the_stream_has_them(web, cluster):
+    web.make("numbers", start_time=0)
+    assert "give them alike" in web.post("numbers", "t,y\n2024-01-01,1\n", "time=t").json["error"]
+    job = "submit", "-", "--model", "local-level", "--to", cluster.address, "--stream", "s", "--time", "t"
+    assert command(*job, *SMALL, "--time-unit", "h", input="t,y\n2024-01-01,1\n").returncode == 0
+    assert "give --time-unit h" in command(*job, input="t,y\n2024-01-02,2\n").stderr
+    assert web.post("s", "t,y\n02/01/2024,2\n", "time=t&day-first").status == 200
+    expected = run("t,y\n2024-01-01,1\n02/01/2024,2\n", "--time", "t", "--time-unit", "h", "--day-first")
+    assert web.ask("GET", "/streams/s/rows?format=csv").text == expected
+
+
+@pytest.mark.system
+def test_a_refused_body_leaves_the_stream_to_its_writer(web, cluster):
+    with ipf.Filter("local-level", cluster=cluster, stream="s", particles=100) as stream:
+        assert (web.post("s", "none", "time=t").status, web.post("s", [1], "first=5").status) == (400, 409)
+        assert stream.update(1000).loglik < 0
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("status", [404, 409])
+def test_a_body_that_waits_for_workers_is_told_when_the_stream_goes(web, cluster, status):
+    web.make("s", min_workers=3)
+    with ThreadPoolExecutor() as threads:
+        waiting = threads.submit(web.post, "s", [1])
+        until(lambda: "2 of 3 have joined" in web.ask("GET", "/streams/s").json["notice"])
+        cluster.remove("s") if status == 404 else ipf.Filter("local-level", cluster=cluster, stream="s").close()
+        assert (waiting.result().status, waiting.result().json["first"]) == (status, 0)
+
+
+@pytest.mark.system
+def test_events_do_not_run_on_into_another_stream_of_the_same_name(web):
+    web.make("s")
+    web.post("s", [1])
+    with web.opened("GET", "/streams/s/events") as events:
+        web.ask("DELETE", "/streams/s")
+        web.make("s")
+        web.post("s", [2, 3])
+        assert [line for line in events if line.startswith(b"id")] == [b"id: 0\n"]

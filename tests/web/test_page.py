@@ -51,7 +51,7 @@ def test_a_newcomer_uploads_the_nile_and_watches_the_cluster(page, site, tmp_pat
         here.kill(doomed)
         page.wait_for_selector("#census:text-is('1 worker, 1 lost')")
         assert page.inner_text(".worker.lost h3").startswith(MARKUP[:30])
-        assert web.post(MARKUP, {"year": [1971, 1972], "y": [900, 950]}, "time=year").status == 200
+        assert web.post(MARKUP, {"year": [1971, 1972], "volume": [900, 950]}, "time=year").status == 200
         until(lambda: page.evaluate(POINTS) == 102)
         assert web.ask("GET", "/streams").json[0]["recoveries"] == 1
 
@@ -82,7 +82,17 @@ def test_it_asks_for_the_token_and_shows_a_faulty_file_s_message(page, cluster, 
         page.set_input_files("input[type=file]", file)
         page.click("#upload button")
         assert "line 3, column y: '<b>two</b>'" in page.inner_text("#outcome.bad")
-    assert "faulty" not in [stream.name for stream in cluster.status().streams]
+        assert "faulty" not in [stream.name for stream in cluster.status().streams]
+
+        (file := tmp_path / "dated.csv").write_text("# Flows\ndate;y\n01/02/2024;1,5\n")
+        page.set_input_files("input[type=file]", file)
+        until(lambda: page.input_value("input[name=time]") == "date")
+        page.fill("input[name=flags]", "--month-first --time-unit hours")
+        page.click("#upload button")
+        page.wait_for_selector("#outcome:has-text('dated: 1 row filtered')")
+        chart = web.ask("GET", "/streams/dated/chart", headers={"Authorization": "Bearer sesame"}).json
+        assert chart["time"][0].startswith("2024-01-02")
+    cluster.remove("dated")
 
 
 def test_the_demo_shows_a_live_stream(page, site):

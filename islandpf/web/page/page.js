@@ -95,6 +95,7 @@ function askForToken() {
 matchMedia("(prefers-color-scheme: dark)").onchange = () => streams.forEach((view) => view.redraw());
 
 for (let offered = false; ; ) {
+  while (document.hidden) await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
   try {
     if (!offered) await offerUpload((name) => streams.has(name), say);
     offered = true;
@@ -105,6 +106,7 @@ for (let offered = false; ; ) {
       continue;
     }
   }
+  if (document.hidden) continue;
   showConnection("The connection to the server is lost, so what follows may be out of date. Trying again…");
   await new Promise((resolve) => setTimeout(resolve, 1000));
 }

@@ -17,9 +17,11 @@ export async function ask(path, options = {}) {
 }
 
 // The cluster's state, twice a second, until the server goes or has been silent for too long.
+// A browser has six connections for all its tabs, so one that is hidden gives its own up.
 export async function* looks(silence = 8000) {
   const connection = new AbortController();
   let timer = setTimeout(() => connection.abort(), silence);
+  document.addEventListener("visibilitychange", () => connection.abort(), { signal: connection.signal });
   try {
     const response = await ask("events", { signal: connection.signal });
     const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();

@@ -40,8 +40,8 @@ export async function offerUpload(isTaken, say) {
     const stem = file.name.replace(/\.\w+$/, "").slice(0, 190) || "data";
     fields.stream.value = stem;
     for (let number = 2; isTaken(fields.stream.value); number++) fields.stream.value = `${stem} ${number}`;
-    const [header] = (await file.slice(0, 4096).text()).split(/[\r\n]/);
-    fields.time.value = header.split(/[,;\t|"]/).map((name) => name.trim()).find((name) => TIME.test(name)) ?? "";
+    const head = (await file.slice(0, 4096).text()).split(/[\r\n]+/, 20).filter((line) => !/^\s*(#|%|\/\/)/.test(line));
+    fields.time.value = head.join().split(/[,;\t|"]/).map((name) => name.trim()).find((name) => TIME.test(name)) ?? "";
     byId("file-name").textContent = file.name;
   };
 
@@ -68,6 +68,11 @@ export async function offerUpload(isTaken, say) {
     const params = values([...byId("params").querySelectorAll("input")]);
     const settings = { model: fields.model.value, params, mc_error: true, ...values([fields.particles, fields.start_time]) };
     const query = new URLSearchParams([["first", 0], ...given([fields.time, fields.columns]).map((input) => [input.name, input.value])]);
+    for (const flag of fields.flags.value.split(/(?:^|\s)--/).filter((text) => text.trim())) {
+      const [, option, value] = flag.match(/^\s*([^\s=]*)[\s=]*(.*?)\s*$/);
+      query.set(option, value);
+    }
+    if (query.has("time-unit")) settings.time_unit = query.get("time-unit");
     let made = false;
     button.disabled = true;
     say("Filtering…");
