@@ -13,6 +13,9 @@ from islandpf.errors import Error
 from islandpf.protocol.messages import Inquire, Status, StreamStatus, WorkerStatus
 from islandpf.web.charts import chart_of
 
+InThread = Callable[..., Awaitable[Any]]
+"""Runs a blocking call."""
+
 INTERVAL, _SILENT_AFTER = 0.5, 4.0
 _MOURNED = 120.0
 """Seconds for which a worker that has gone is still shown."""
@@ -32,9 +35,7 @@ def stream_in(status: Status | None, name: str) -> StreamStatus:
 
 
 class Monitor:
-    """`read` runs a blocking call in a thread."""
-
-    def __init__(self, cluster: Cluster, read: Callable[..., Awaitable[Any]]) -> None:
+    def __init__(self, cluster: Cluster, read: InThread) -> None:
         self._cluster, self._read = cluster, read
         self.status: Status | None = None
         self.trouble: str | None = None

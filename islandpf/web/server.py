@@ -24,6 +24,7 @@ from islandpf.web.answers import Handler, as_json, errors_as_json, send
 from islandpf.web.catalogue import Catalogue
 from islandpf.web.connections import Connections
 from islandpf.web.ingest import Notices
+from islandpf.web.results import Results
 from islandpf.web.streams import Streams
 
 log = logging.getLogger("islandpf")
@@ -72,7 +73,8 @@ class Server:
                 *(web.get("/page/plotly.min.js", self._chart_library), web.get("/openapi.json", self._openapi)),
                 *(web.get("/healthz", self._health), web.get("/metrics", self._scrape)),
                 *(web.get("/models", self._models), web.get("/events", self._events, allow_head=False)),
-                *Streams(cluster, self._catalogue, self._monitor, notices, self._read, write).routes(),
+                *Streams(cluster, self._catalogue, notices, self._read, write).routes(),
+                *Results(cluster, self._monitor, self._read).routes(),
             ]
         )
 
