@@ -13,7 +13,7 @@ from islandpf.compiler.program import Program
 from islandpf.compiler.values import lift, read
 from islandpf.experiments.runner import twin
 from islandpf.filters.registry import METHODS
-from tests.support.exact import NILE, assert_agrees, assert_filters_like, kalman, local_level
+from tests.support.exact import NILE, assert_agrees, assert_filters_like, kalman, local_level, uninflated
 
 TREND = np.array([[1.0, 1, 0], [0, 1, 0], [0, 0, -1]])
 
@@ -174,7 +174,8 @@ def test_only_an_analysis_is_inflated(method):
 @pytest.mark.system
 def test_every_method_takes_equal_times(method):
     y, times = NILE[:6], np.array([0, 0, 1, 1, 1, 3])
-    runs = [ipf.run("local-level", y, time=times, method=method, particles=1500, islands=2, seed=s) for s in range(8)]
+    settings = {"time": times, "particles": 1500, "islands": 2} | uninflated(method)
+    runs = [ipf.run("local-level", y, seed=seed, **settings) for seed in range(8)]
     assert_filters_like(runs, local_level(y, gaps=np.diff(times, prepend=0)), precision=0.04, rows=(1, 4, 5))
 
 

@@ -18,7 +18,7 @@ MEASLES = exact.ROOT / "examples" / "consett.csv"
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_starts_early(method):
-    settings = {"method": method, "particles": 500, "time": YEARS, "start_time": 1800, "quiet": True}
+    settings = {"particles": 500, "time": YEARS, "start_time": 1800, "quiet": True} | exact.uninflated(method)
     results = [ipf.run("local-level", FLOWS, seed=seed, **settings) for seed in range(10)]
     assert len(results[0]) == 6
     figures = np.array([[result.loglik, *result.rows[0, :2]] for result in results])

@@ -138,6 +138,11 @@ def assert_agrees(replicates, exact, precision):
     assert np.all(gap <= bound * error + 1e-12), f"off by {np.max(gap / (error + 1e-300)):.1f} standard errors"
 
 
+def uninflated(method):
+    """The settings under which a method tends to the exact answer."""
+    return {"method": method, "options": {"inflation": 1} if method == "letkf" else {}}
+
+
 def assert_filters_like(results, exact, precision=0.02, loglik_precision=0.05, rows=(-1,)):
     """Likelihood, means and sds agree; `precision` is in units of the posterior's sd."""
     if loglik_precision:

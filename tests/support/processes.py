@@ -51,10 +51,12 @@ class Site:
         self._started, self.workers, self.coordinator = [], [], None
         self.cluster = ipf.Cluster(self.address, key, patience=120)
 
-    def start(self, *arguments, prefix=(), program=ISLANDPF, **options):
+    def start(self, *arguments, prefix=(), program=None, **options):
         path = self.folder / f"{arguments[0]}-{len(self._started)}.log"
         with path.open("w") as log:
-            process = subprocess.Popen([*prefix, *program, *map(str, arguments)], stderr=log, text=True, **options)
+            process = subprocess.Popen(
+                [*prefix, *(program or ISLANDPF), *map(str, arguments)], stderr=log, text=True, **options
+            )
         process.log = path
         self._started.append(process)
         return process
