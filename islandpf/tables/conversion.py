@@ -201,9 +201,9 @@ class Converter:
             for column in self._no_room:
                 if not is_missing(cells[column]):
                     raise NotANumber("has no room in the model; raise the size of its Custom")
-            controls, observation = row[1 : 1 + self._inputs], row[1 + self._inputs :]
-            if any(map(math.isnan, controls)) and self._late is None:  # Else the first row is not known yet.
-                used = self._used(observation, latest is None) if self._used else [True] * self._inputs
+            # With --late, the first row is not known yet.
+            if self._inputs and self._late is None and any(map(math.isnan, controls := row[1 : 1 + self._inputs])):
+                used = self._used(row[1 + self._inputs :], latest is None) if self._used else [True] * self._inputs
                 for column, value, needed in zip(self._values, controls, used, strict=False):  # noqa: B007
                     if needed and math.isnan(value):
                         raise NotANumber("is missing; a control input is needed at every row that uses it")
