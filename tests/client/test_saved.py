@@ -48,7 +48,7 @@ EVERY_RULE = [(name, rule) for name, method in METHODS.items() for rule in metho
 RULES = dict.fromkeys([("systematic", "always"), ("branching-combined", "balance"), *EVERY_RULE])
 
 
-@pytest.mark.parametrize(("method", "exchange"), quick(2, RULES, spread=True))
+@pytest.mark.parametrize(("method", "exchange"), quick(1, RULES, spread=True))
 def test_every_method_goes_to_a_cluster_and_back(method, exchange, cluster, tmp_path):
     model, y = ipf.load_model("lattice", {"size": 5}), np.random.default_rng(1).normal(size=(8, 5)) * 2
     assert_goes_on(tmp_path / "f", [None, cluster, cluster, None], model, y, method=method, exchange=exchange)

@@ -148,6 +148,7 @@ def test_a_fault_in_an_island_that_an_exchange_removes_first_is_no_error(monkeyp
         ipf.run(Doomed, y, exchange="never", **settings)
 
 
+@pytest.mark.system
 def test_the_likelihood_is_unbiased_when_small_islands_go_back():
     y, settings = np.r_[NILE[:10], 1500, NILE[11:20]], {"particles": 100, "islands": 10, "quiet": True}
     runs = [ipf.run("local-level", y, seed=seed, **settings) for seed in range(300)]

@@ -29,7 +29,7 @@ def test_the_oracle_gives_the_published_figures():
     )
 
 
-@pytest.mark.parametrize("name", ["nile", "nile with gaps", "volatility", "growth", "cauchy"])
+@pytest.mark.parametrize("name", quick(3, ["nile", "nile with gaps", "volatility", "growth", "cauchy"]))
 @pytest.mark.parametrize("method", RESAMPLING + BRANCHING)
 def test_a_method_matches_the_exact_filter(method, name):
     model, y, exact = case(name)

@@ -100,6 +100,7 @@ def test_the_enkf_tracks_lorenz_96():
     assert dapper.score(dapper.CASES[0], 0) <= 0.25
 
 
+@pytest.mark.system
 def test_on_bernoulli_dmpf_follows_the_posterior_and_the_enkf_does_not():
     y, _ = twin(ipf.load_model("bernoulli"), 41, seed=0)
     reference = moments(ipf.run("bernoulli", y, particles=200_000, seed=1))[0]

@@ -200,6 +200,7 @@ def test_noise_that_depends_on_the_state_only_later_is_refused_on_the_numpy_path
         ipf.run(Stormy(), np.arange(7.0), method=method, particles=900, islands=3, seed=1)
 
 
+@pytest.mark.system
 def test_an_ensemble_that_has_lost_the_track_warns():
     y, states = twin(ipf.load_model("lorenz96"), 300, seed=1)
     lost, kept = (

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from scipy import linalg
 
 from islandpf.kernels import gillespie, random
 from tests.support.exact import assert_agrees
 
 
+@pytest.mark.system
 def test_the_jump_process_solves_its_master_equation():
     (c1, c2, c3), side, count = (0.4, 0.15, 0.9), 36, 200_000
     rates = np.zeros((side,) * 4)

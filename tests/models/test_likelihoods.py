@@ -96,7 +96,7 @@ def filtered(kind, compiled, data, **options):
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-@pytest.mark.parametrize("kind", quick(2, [Censored, ZeroInflated, Rounded, Hurdle]))
+@pytest.mark.parametrize("kind", quick(1, [Censored, ZeroInflated, Rounded, Hurdle]))
 def test_a_report_agrees_with_a_grid_filter(kind, compiled):
     exact.assert_filters_like(filtered(kind, compiled, REPORTS), on_grid(REPORTS, kind.exactly))
 
