@@ -19,6 +19,10 @@ class InputError(Error, ValueError):
     exit_status = 2
 
 
+class Conflict(InputError):
+    """What was asked does not go with the stream as it is."""
+
+
 class ModelError(Error):
     """The model is malformed, gave a NaN, or cannot explain an observation."""
 

@@ -12,9 +12,9 @@ from msgspec.structs import replace
 
 from islandpf.arrays import Floats
 from islandpf.client.cluster import Cluster
-from islandpf.client.preparation import Conflict, columns_of, going_on
+from islandpf.client.preparation import columns_of, going_on
 from islandpf.client.result import Block
-from islandpf.errors import ClusterError, InputError, ModelError, at_row
+from islandpf.errors import ClusterError, Conflict, InputError, ModelError, at_row
 from islandpf.filters.clock import Clock
 from islandpf.models.controls import ControlUse
 from islandpf.models.model import Model

@@ -5,7 +5,7 @@ from typing import Any
 
 from islandpf.arrays import Floats
 from islandpf.client.saved import GraphModel
-from islandpf.errors import InputError
+from islandpf.errors import Conflict, InputError
 from islandpf.filters.registry import METHODS, advice, check_applies, configure
 from islandpf.filters.settings import Settings
 from islandpf.models.controls import ControlUse
@@ -60,10 +60,6 @@ def going_on(wanted: ModelColumns, step_data: Floats, label: str) -> ModelColumn
 
 def is_dated(step_data: Floats, label: str) -> bool:
     return bool(label) and readings(label).get(".") != step_data.item(TIME)
-
-
-class Conflict(InputError):
-    """What was asked does not go with the stream as it is."""
 
 
 def check_unit(conventions: Conventions, time_unit: str) -> None:

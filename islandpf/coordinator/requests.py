@@ -15,7 +15,7 @@ from islandpf.coordinator.journal import Entry, Journal
 from islandpf.coordinator.stream import Stream
 from islandpf.coordinator.table_store import TableStore
 from islandpf.coordinator.workers import WorkerRegistry
-from islandpf.errors import ClusterError, InputError, unknown
+from islandpf.errors import ClusterError, Conflict, InputError, unknown
 from islandpf.filters.loop import Run
 from islandpf.protocol import messages as m
 from islandpf.protocol.job import Job
@@ -185,7 +185,7 @@ class ClientRequests:
             request.release != entry.traced_by and trusted in (None, job.model_digest) and "model" not in left_open
         )
         if differences := stream.job.checked().differences(job, left_open, retraced):
-            raise InputError(
+            raise Conflict(
                 f"stream {entry.name!r} exists with other settings ({'; '.join(differences)}); "
                 "use those, or another name"
             )

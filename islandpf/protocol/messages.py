@@ -7,7 +7,7 @@ import msgspec
 
 from islandpf.arrays import Floats
 from islandpf.compiler.tables import MAX_ENTRIES
-from islandpf.errors import ClusterError, Error, InputError, ModelError, ZeroLikelihood
+from islandpf.errors import ClusterError, Conflict, Error, InputError, ModelError, ZeroLikelihood
 from islandpf.filters.clock import Clock
 from islandpf.filters.errands import NO_PATHS, Kind
 from islandpf.filters.orders import NOTHING, Order, Report
@@ -38,6 +38,7 @@ class Failure(msgspec.Struct, frozen=True):
     kind: Literal["input", "model", "cluster"]
     message: str
     zero_likelihood: bool = False
+    conflict: bool = False
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
@@ -45,14 +46,17 @@ class Failure(msgspec.Struct, frozen=True):
             return cls("cluster", "out of memory; use fewer particles or more workers")
         if not isinstance(error, Error):
             return cls("cluster", f"unexpected {type(error).__name__}: {error}")
-        kind = isinstance(error, InputError), isinstance(error, ModelError)
-        return cls(
-            "input" if kind[0] else "model" if kind[1] else "cluster", str(error), isinstance(error, ZeroLikelihood)
-        )
+        if isinstance(error, InputError):
+            return cls("input", str(error), conflict=isinstance(error, Conflict))
+        if isinstance(error, ModelError):
+            return cls("model", str(error), zero_likelihood=isinstance(error, ZeroLikelihood))
+        return cls("cluster", str(error))
 
     def error(self) -> Error:
         if self.zero_likelihood:
             return ZeroLikelihood(self.message)
+        if self.conflict:
+            return Conflict(self.message)
         return {"input": InputError, "model": ModelError, "cluster": ClusterError}[self.kind](self.message)
 
 

@@ -10,9 +10,8 @@ import msgspec
 from aiohttp import web
 
 from islandpf.client.inlet import NoSuchStream
-from islandpf.client.preparation import Conflict
 from islandpf.client.result import Block
-from islandpf.errors import ClusterError, Error, InputError, ModelError
+from islandpf.errors import ClusterError, Conflict, Error, InputError, ModelError
 from islandpf.tables import writer
 from islandpf.web import limits
 

@@ -10,7 +10,6 @@ from aiohttp import web
 
 from islandpf.client.cluster import Cluster
 from islandpf.client.inlet import Inlet, NoSuchStream, fetch
-from islandpf.client.preparation import Conflict
 from islandpf.client.result import summary_of
 from islandpf.errors import InputError
 from islandpf.models.signature import components
@@ -98,10 +97,7 @@ class Streams:
             status = status_of(self._cluster)
             existed = any(stream.name == name for stream in status.streams)
             notices += ["the coordinator has no --state folder, so the stream ends with it"] * (not status.durable)
-            try:
-                notices += self._catalogue.open(self._cluster, name, body)
-            except InputError as error:
-                raise Conflict(error) if "exists with other settings" in str(error) else error from None
+            notices += self._catalogue.open(self._cluster, name, body)
             return existed, self._description(name)
 
         (existed, description), notices = await self._written(request, limits.SETTINGS, make)
