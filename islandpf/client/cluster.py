@@ -81,7 +81,7 @@ class Cluster:
 
     def status(self) -> m.Status:
         """The workers and the streams."""
-        with contextlib.closing(self.link()) as link:
+        with self.borrowed_link(reached=False) as link:
             return link.ask(m.Inquire(), m.Status)
 
     def pages(self, stream: str) -> Iterator[m.Fetched]:

@@ -10,7 +10,7 @@ import msgspec
 from islandpf.client.cluster import Cluster
 from islandpf.client.inlet import NoSuchStream
 from islandpf.errors import Error
-from islandpf.protocol.messages import Inquire, Status, StreamStatus, WorkerStatus
+from islandpf.protocol.messages import Status, StreamStatus, WorkerStatus
 from islandpf.web.charts import chart_of
 
 InThread = Callable[..., Awaitable[Any]]
@@ -20,11 +20,6 @@ INTERVAL, _SILENT_AFTER = 0.5, 4.0
 _MOURNED = 120.0
 """Seconds for which a worker that has gone is still shown."""
 _MOST_LOST = 50
-
-
-def status_of(cluster: Cluster) -> Status:
-    with cluster.borrowed_link(reached=False) as link:
-        return link.ask(Inquire(), Status)
 
 
 def stream_in(status: Status | None, name: str) -> StreamStatus:
@@ -46,7 +41,7 @@ class Monitor:
 
     async def look(self) -> None:
         """It has a thread of its own, and does not wait long for it, so that the pages always have news."""
-        self._asking = self._asking or asyncio.ensure_future(asyncio.to_thread(status_of, self._cluster))
+        self._asking = self._asking or asyncio.ensure_future(asyncio.to_thread(self._cluster.status))
         await asyncio.wait([self._asking], timeout=_SILENT_AFTER)
         if not self._asking.done():
             self.trouble = f"it has been silent for over {_SILENT_AFTER:.0f} s"
@@ -89,7 +84,7 @@ class Monitor:
         try:
             stream = stream_in(self.status, name)
         except NoSuchStream:
-            stream = stream_in(await self._read(status_of, self._cluster), name)
+            stream = stream_in(await self._read(self._cluster.status), name)
         key, version = (name, latest), (stream.seed, stream.steps, stream.loglik)
         if key not in self._charts or self._charts[key][0] != version:
             made = self._read(lambda: msgspec.json.encode(chart_of(self._cluster, stream, latest)))

@@ -103,7 +103,7 @@ class Server:
     async def _scrape(self, request: web.Request) -> web.Response:
         status = None
         with contextlib.suppress(Error):
-            status = await self._read(monitor.status_of, self._cluster) if await self._monitor.is_answered() else None
+            status = await self._read(self._cluster.status) if await self._monitor.is_answered() else None
         return web.Response(body=await self._read(self._metrics.text, status), headers={"Content-Type": metrics.KIND})
 
     async def _models(self, request: web.Request) -> web.Response:

@@ -16,7 +16,7 @@ from islandpf.models.signature import components
 from islandpf.web import ingest, limits
 from islandpf.web.answers import Refusal, as_json, each, for_a_header, send
 from islandpf.web.catalogue import Catalogue
-from islandpf.web.monitor import InThread, status_of, stream_in
+from islandpf.web.monitor import InThread, stream_in
 from islandpf.web.results import STREAM, row_number, wants_csv
 
 _Result = TypeVar("_Result")
@@ -50,10 +50,10 @@ class Streams:
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
-        return as_json((await self._read(status_of, self._cluster)).streams)
+        return as_json((await self._read(self._cluster.status)).streams)
 
     def _description(self, name: str) -> dict[str, Any]:
-        (page, facts), stream = fetch(self._cluster, name), stream_in(status_of(self._cluster), name)
+        (page, facts), stream = fetch(self._cluster, name), stream_in(self._cluster.status(), name)
         signature, columns = page.job.signature, ["time", *page.columns]
         reads: dict[str, Any] = {
             "inputs": signature.inputs,
@@ -94,7 +94,7 @@ class Streams:
         name = request.match_info["name"]
 
         def make(inlet: Inlet, body: bytes, notices: list[str]) -> tuple[bool, dict[str, Any]]:
-            status = status_of(self._cluster)
+            status = self._cluster.status()
             existed = any(stream.name == name for stream in status.streams)
             notices += ["the coordinator has no --state folder, so the stream ends with it"] * (not status.durable)
             notices += self._catalogue.open(self._cluster, name, body)
