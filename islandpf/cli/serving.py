@@ -191,7 +191,7 @@ def results(
             columns = (first := next(pages)).columns
             if first.skipped:
                 log.info("the stream does not keep its first %s rows", f"{first.skipped:,}")
-            blocks = (Block(page.givens, page.labels, page.rows) for page in itertools.chain([first], pages))
+            blocks = map(Block.of, itertools.chain([first], pages))
         with display.rows_to(out, None, ["time", *columns]) as writer:
             for block in blocks:
                 writer.write(block.times if len(block.rows) else [], block.rows)

@@ -96,7 +96,7 @@ class Cluster:
     def results(self, stream: str) -> Result:
         """A stream's results so far, as many as it keeps."""
         *pages, last = self.pages(stream)
-        blocks = [Block(page.givens, page.labels, page.rows) for page in pages]
+        blocks = [Block.of(page) for page in pages]
         return Result(last.job, last.columns, blocks, last.totals)
 
     def set_aside(self, stream: str) -> tuple[tuple[str, ...], Block]:

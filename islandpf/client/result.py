@@ -16,6 +16,7 @@ from islandpf.keywords import offered
 from islandpf.models.signature import Variable, components, laid_out
 from islandpf.models.step import INDEX, TIME
 from islandpf.protocol.job import Job
+from islandpf.protocol.messages import Fetched
 from islandpf.protocol.traffic import Totals, Traffic
 from islandpf.tables import times
 from islandpf.tables.numbers import show
@@ -154,6 +155,10 @@ class Block(NamedTuple):
     rows: Floats
     series: Sequence[str] = ()
     """The name of each row's own, if there are several."""
+
+    @classmethod
+    def of(cls, page: Fetched) -> "Block":
+        return cls(page.givens, page.labels, page.rows)
 
     @property
     def times(self) -> list[str]:

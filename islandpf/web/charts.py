@@ -29,7 +29,7 @@ def chart_of(cluster: Cluster, stream: StreamStatus, latest: bool) -> dict[str, 
     start = max(start, stream.steps - most // 2) if latest else start
     stride = 1 << ((stream.steps - start) // most).bit_length()
     page = fetch(cluster, stream.name, -(-start // stride) * stride, stride)[0]
-    pages = [Block(own.givens, own.labels, own.rows) for own in (page, last) if len(own.rows)]
+    pages = [Block.of(own) for own in (page, last) if len(own.rows)]
     if len(pages) == 2:
         later = np.flatnonzero(last.givens[:, 0] > page.givens[-1, 0])[-1:]
         pages[1] = Block(last.givens[later], (), last.rows[later])

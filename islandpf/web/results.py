@@ -48,7 +48,7 @@ class Results:
 
         async def pieces(page: m.Fetched, row: int) -> AsyncIterator[bytes]:
             while True:
-                yield await self._read(rows.piece, Block(page.givens, page.labels, page.rows))
+                yield await self._read(rows.piece, Block.of(page))
                 if (row := row + len(page.rows)) >= end or not len(page.rows):
                     break
                 if (page := await self._next_page(name, page, row)).skipped:
@@ -65,7 +65,7 @@ class Results:
         rows = Rows(page.columns, csv=False)
 
         def events(page: m.Fetched, row: int) -> bytes:
-            lines = rows.lines(Block(page.givens, page.labels, page.rows)).splitlines()
+            lines = rows.lines(Block.of(page)).splitlines()
             return "".join(f"id: {number}\ndata: {line}\n\n" for number, line in enumerate(lines, row)).encode()
 
         async def pieces(page: m.Fetched, row: int) -> AsyncIterator[bytes]:
