@@ -35,7 +35,7 @@ def fetch(cluster: Cluster, stream: str, first: int = 2**62, stride: int = 0) ->
     """A page of the results that it keeps, from a row on. By default, none."""
     page = None
     with cluster.borrowed_link(reached=False) as link, contextlib.suppress(InputError):
-        if len(stream) <= 200:
+        if len(stream) <= m.LONGEST_TEXT:
             page = link.ask(m.Fetch(stream=stream, first=first, skip=True, stride=stride), m.Fetched)
     if page is None:
         raise NoSuchStream(f"there is no stream {stream!r:.200}; make it first")
@@ -144,7 +144,7 @@ class Inlet:
         step_table = clock.ahead(signature, rows[old:], len(rows))
         yield from self._recalled(rows[:old], first)
         if len(step_table):
-            labels = [label[:200] for label in batch.labels[old:]]
+            labels = [label[: m.LONGEST_TEXT] for label in batch.labels[old:]]
             self._last = step_table[-1], labels[-1] if labels else ""
             clock.set_after(signature, step_table[-1])
             yield from self._appended(rows[old:], labels, step_table)

@@ -49,8 +49,8 @@ class Streaming:
 
     def request(self, job: Job, left_open: Collection[str], saved: SavedFilter | None) -> m.Open:
         """The settings that are `left_open` are the stream's own, if it exists."""
-        if self.name is not None and not (0 < len(self.name) <= 200 and self.name.isprintable()):
-            raise InputError("a stream's name must be 1 to 200 printable characters")
+        if self.name is not None and not (0 < len(self.name) <= m.LONGEST_TEXT and self.name.isprintable()):
+            raise InputError(f"a stream's name must be 1 to {m.LONGEST_TEXT} printable characters")
         return m.Open(
             stream=self.name or f"temporary-{secrets.token_hex(6)}",
             writer=secrets.randbits(63),
@@ -191,7 +191,7 @@ class Remote:
         while self._wanted < end:
             offered = slice(self._accepted - first, min(len(step_table), self._wanted - first + m.WINDOW))
             progress = self._sync(
-                rows=batch.rows[offered], labels=tuple(label[:200] for label in batch.labels[offered])
+                rows=batch.rows[offered], labels=tuple(label[: m.LONGEST_TEXT] for label in batch.labels[offered])
             )
             if len(progress.rows):
                 yield progress.rows
@@ -228,6 +228,6 @@ def stored(cluster: Cluster, stream: str) -> m.Fetched | None:
     """All but its rows, if the stream exists."""
     try:
         with cluster.borrowed_link(reached=False) as link:
-            return link.ask(m.Fetch(stream=stream[:200], first=2**62), m.Fetched)
+            return link.ask(m.Fetch(stream=stream[: m.LONGEST_TEXT], first=2**62), m.Fetched)
     except InputError:
         return None

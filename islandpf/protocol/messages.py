@@ -22,13 +22,15 @@ PIECE = 1 << 17
 """The most numbers of a checkpoint or a table in one message to a worker, which hears nothing else meanwhile."""
 EXCERPT = 4 << 20
 """The most bytes of a checkpoint in one message between a client and the coordinator."""
+LONGEST_TEXT = 200
+"""The most characters of a name or a label."""
 
 FIRST_RELEASE = "0.1.0"
 """Its messages do not say which release they are from."""
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 Sizes = tuple[Annotated[int, msgspec.Meta(ge=0, lt=2**31)], ...]
-Text = Annotated[str, msgspec.Meta(max_length=200)]
+Text = Annotated[str, msgspec.Meta(max_length=LONGEST_TEXT)]
 Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e9)]
 
 

@@ -14,7 +14,7 @@ from islandpf.client.inlet import Inlet
 from islandpf.client.preparation import check_unit
 from islandpf.errors import ClusterError, Error, InputError, unknown
 from islandpf.keywords import declared
-from islandpf.protocol.messages import Conventions
+from islandpf.protocol.messages import LONGEST_TEXT, Conventions
 from islandpf.tables import observations
 from islandpf.tables.reading import Reading
 from islandpf.tables.table import Batch, joined
@@ -83,7 +83,7 @@ def _read(inlet: Inlet, body: bytes, first: int, reading: Reading) -> tuple[Batc
         raise InputError("no line is one of the readings that --columns names; check their spelling")
     rows = joined(batches)._replace(warning=batches[-1].warning)
     settles = source.named and not wanted.optional and not np.isnan(rows.rows[:, 1 + len(wanted.inputs) :]).all()
-    return rows, source.names if settles and max(map(len, source.names)) <= 200 else ()
+    return rows, source.names if settles and max(map(len, source.names)) <= LONGEST_TEXT else ()
 
 
 def post(

@@ -6,6 +6,7 @@ import msgspec
 
 from islandpf.filters.settings import Settings
 from islandpf.keywords import offered
+from islandpf.protocol.messages import LONGEST_TEXT
 from islandpf.version import __version__
 from islandpf.web.ingest import OPTIONS
 
@@ -29,7 +30,7 @@ def _route(summary: str, content: dict[str, Any] | None, *statuses: str, **more:
 
 
 def document() -> dict[str, Any]:
-    name = [{"name": "name", "in": "path", "required": True, "schema": _TEXT | {"maxLength": 200}}]
+    name = [{"name": "name", "in": "path", "required": True, "schema": _TEXT | {"maxLength": LONGEST_TEXT}}]
     first = _query("first", "The number of the first row, from 0.", _COUNT)
     form = _query("format", "Of the answer; the header Accept will do too.", {"enum": ["json", "csv"]})
     reading = [_query(key, setting.help, _TEXT) for key, setting in OPTIONS.items()]

@@ -13,6 +13,7 @@ from islandpf.client.inlet import Inlet, NoSuchStream, fetch
 from islandpf.client.result import summary_of
 from islandpf.errors import InputError
 from islandpf.models.signature import components
+from islandpf.protocol.messages import LONGEST_TEXT
 from islandpf.web import ingest, limits
 from islandpf.web.answers import Refusal, as_json, each, for_a_header, send
 from islandpf.web.catalogue import Catalogue
@@ -107,7 +108,7 @@ class Streams:
         """It does not wait for the stream's writer, which may be stuck on a model that never returns."""
         name = request.match_info["name"]
         try:
-            await self._read(self._cluster.remove, name if len(name) <= 200 else "")
+            await self._read(self._cluster.remove, name if len(name) <= LONGEST_TEXT else "")
         except InputError:
             raise NoSuchStream(f"there is no stream {name!r:.200}") from None
         return web.Response(status=204)
