@@ -77,11 +77,9 @@ class Stream:
             first, count = self.rows.done + 1, self.rows.set_aside_rest()
             notice = f"the stream had failed at row {first}; it goes on from there, with {count} row(s) set aside"
             notice += " (`islandpf results --set-aside` shows them)"
-        self.failure, self._min_workers, self._park = (
-            None,
-            self._min_workers if min_workers is None else min_workers,
-            False,
-        )
+        if min_workers is not None:
+            self._min_workers = min_workers
+        self.failure, self._park = None, False
         self._unfit, self._deaths = {}, 0
         self.request(None)
         return notice

@@ -59,11 +59,8 @@ class Converter:
         """Of the observed columns."""
         twice = sorted(set(self._values[: self._inputs]) & set(self._values[self._inputs :]))
         self._warning = "".join(_ANSWER_SEEN.format(table.names[column]) for column in twice[:1])
-        self._unseen, self._known, self._width = (
-            set(self._values if wanted.earlier is None else ()),
-            known,
-            len(table.names),
-        )
+        self._known, self._width = known, len(table.names)
+        self._unseen = set(self._values if wanted.earlier is None else ())
         observed = zip(self._values[self._inputs :], wanted.observed, strict=True)
         self._unseen -= {i for i, name in observed if name in wanted.optional}
         self._short_rows, too_far = bool(wanted.optional), beyond(wanted)

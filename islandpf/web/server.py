@@ -56,11 +56,8 @@ class Server:
         loop, self._cluster, self._catalogue = asyncio.get_running_loop(), cluster, Catalogue(models)
         pools = [ThreadPoolExecutor(count, "islandpf-web") for count in (_READERS, limits.WRITES)]
         self._read, write = (functools.partial(loop.run_in_executor, pool) for pool in pools)
-        self._monitor, self._metrics, self._connections = (
-            monitor.Monitor(cluster, self._read),
-            metrics.Metrics(),
-            Connections(),
-        )
+        self._monitor = monitor.Monitor(cluster, self._read)
+        self._metrics, self._connections = metrics.Metrics(), Connections()
         log.addFilter(notices := Notices())
         self._app = web.Application(
             middlewares=[self._connections.note, self._metrics.count, errors_as_json, gate.check]
